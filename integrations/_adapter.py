@@ -1,0 +1,55 @@
+"""What every adapter has: a monitor, a report and saved state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from ssconverge import Detector, Monitor, Observation, Report, _checks
+from ssconverge._state import Stateful
+
+Signal = Callable[[Any], Observation | float]
+
+
+class Adapter(Stateful):
+    """Holds the monitor of one run at a time."""
+
+    _options: ClassVar[tuple[str, ...]] = ("warmup",)
+    _kept: ClassVar[tuple[str, ...]] = ("detector",)
+    _fields: ClassVar[tuple[str, ...]] = ("_monitor",)
+
+    def __init__(self, *, detector: Detector | None = None, warmup: int = 0) -> None:
+        self._monitor = Monitor(detector=detector, warmup=warmup)
+        self.detector = detector
+        self.warmup = self._monitor.warmup
+
+    @property
+    def report(self) -> Report:
+        """The verdict on the present run, or on the last one."""
+        return self._monitor.report
+
+
+class SignalAdapter(Adapter):
+    """An adapter that can put the optimizer's current point through a signal."""
+
+    _kept: ClassVar[tuple[str, ...]] = ("signal", "detector")
+    _fields: ClassVar[tuple[str, ...]] = ("_monitor", "_signal_state")
+
+    def __init__(
+        self, *, signal: Signal | None = None, detector: Detector | None = None, warmup: int = 0
+    ) -> None:
+        super().__init__(detector=detector, warmup=warmup)
+        self.signal = None if signal is None else _checks.function("signal", signal)
+
+    @property
+    def _signal_state(self) -> list[Stateful | None]:
+        return [self.signal if isinstance(self.signal, Stateful) else None]
+
+    @_signal_state.setter
+    def _signal_state(self, loaded: list[Any]) -> None:
+        self.signal = loaded[0] or self.signal
+
+    def _measure(self, point: Any) -> Observation:
+        assert self.signal is not None
+        result = self.signal(point)
+        return result if isinstance(result, Observation) else Observation(result, n_evals=1)

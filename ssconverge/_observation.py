@@ -1,0 +1,94 @@
+"""What a signal tells the monitor about one step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, TypeVar, cast
+
+from . import _checks
+
+
+@dataclass(frozen=True, slots=True)
+class Observation:
+    """One step's noisy draw, with whatever else its signal knows.
+
+    Parameters
+    ----------
+    value : float
+        The noisy draw. Every detector but `Plateau` sees only this.
+    level : float, optional
+        The objective itself, free of the draw's sampling error.
+    noise : float, optional
+        The standard deviation of the draw around `level`.
+    leaders : float, optional
+        In a search, the typical objective of its leading candidates. It keeps moving while the
+        single best value rests.
+    replicates : tuple of float
+        Repeated evaluations at one point. The monitor takes the worst, in its own direction.
+    n_params : int
+        How many parameters the optimizer moves, or 0 if unknown. More parameters mean longer stalls.
+    n_evals : int
+        Evaluations spent on this observation, on top of the optimizer's own.
+    """
+
+    value: float
+    _: KW_ONLY
+    level: float | None = None
+    noise: float | None = None
+    leaders: float | None = None
+    replicates: tuple[float, ...] = ()
+    n_params: int = 0
+    n_evals: int = 0
+
+    def __post_init__(self) -> None:
+        put = object.__setattr__
+        put(self, "value", _checks.scalar("value", self.value))
+        for name in ("level", "noise", "leaders"):
+            if getattr(self, name) is not None:
+                put(self, name, _checks.scalar(name, getattr(self, name)))
+        if self.noise is not None and self.noise < 0:
+            raise ValueError(f"noise must be at least 0, got {self.noise}")
+        put(self, "replicates", tuple(_checks.scalar("a replicate", item) for item in self.replicates))
+        put(self, "n_params", _checks.integer("n_params", self.n_params, minimum=0))
+        put(self, "n_evals", _checks.integer("n_evals", self.n_evals, minimum=0))
+
+    def __float__(self) -> float:
+        return self.value
+
+
+Step = TypeVar("Step", bound=float | Observation)
+
+
+def read(x: Any) -> float | Observation:
+    """Check one step's input, and leave a plain number plain since that is much cheaper."""
+    return x if isinstance(x, Observation) else _checks.scalar("the value", x)
+
+
+def is_finite(x: float | Observation) -> bool:
+    if isinstance(x, float):
+        return math.isfinite(x)
+    return all(v is None or math.isfinite(v) for v in (x.value, x.level, x.noise, x.leaders, *x.replicates))
+
+
+def objective(x: float | Observation) -> float:
+    """The best knowledge of the objective at this step."""
+    return x if isinstance(x, float) else x.value if x.level is None else x.level
+
+
+def as_loss(x: Step, sign: float) -> Step:
+    """Turn a step so that lower is better, which is all that detectors know."""
+    if isinstance(x, float):
+        return cast(Step, sign * x)
+    assert isinstance(x, Observation)
+    if sign > 0 and not x.replicates:
+        return cast(Step, x)
+    replicates = tuple(sign * item for item in x.replicates)
+    turned = replace(
+        x,
+        value=max(replicates, default=sign * x.value),
+        level=None if x.level is None else sign * x.level,
+        leaders=None if x.leaders is None else sign * x.leaders,
+        replicates=replicates,
+    )
+    return cast(Step, turned)

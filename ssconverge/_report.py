@@ -1,0 +1,81 @@
+"""Whether a run stopped, and why."""
+
+from __future__ import annotations
+
+import enum
+from array import array
+from dataclasses import dataclass, field
+
+from ._state import Stateful
+
+
+class Reason(enum.Enum):
+    """Why a monitor stopped a run."""
+
+    RUNNING = "running"
+    STEADY = "steady"
+    WORSENING = "worsening"
+    NON_FINITE = "non_finite"
+
+
+class History(Stateful):
+    """Each step's objective and statistic. It only grows, so reports can share it without a copy."""
+
+    _fields = ("values", "statistics")
+
+    def __init__(self) -> None:
+        self.values = array("d")
+        self.statistics = array("d")  # NaN where the detector had no verdict
+
+
+_WHY = {
+    Reason.STEADY: "the objective is steady",
+    Reason.WORSENING: "the objective is getting worse",
+    Reason.NON_FINITE: "the objective is NaN or infinite",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """A snapshot of a monitor's verdict. ``print(report)`` says it in plain words.
+
+    Attributes
+    ----------
+    reason : Reason
+        Why the run stopped, or ``Reason.RUNNING``.
+    n_steps : int
+        How many values the monitor has seen, warm-up and non-finite ones included.
+    best_step : int or None
+        Where the best value came, counting from 0. None before any finite value.
+    best_value : float or None
+        The best finite value after the warm-up.
+    extra_evals : int
+        Evaluations that the signal made on top of the optimizer's own.
+    evidence : str
+        What the verdict rests on, in one sentence.
+    """
+
+    reason: Reason
+    n_steps: int
+    best_step: int | None
+    best_value: float | None
+    extra_evals: int
+    evidence: str
+    _history: History = field(repr=False, compare=False)
+
+    @property
+    def stopped(self) -> bool:
+        """Whether the monitor has told the run to stop."""
+        return self.reason is not Reason.RUNNING
+
+    def __str__(self) -> str:
+        steps = f"{self.n_steps} step{'' if self.n_steps == 1 else 's'}"
+        verdict = (
+            f"Stopped after {steps}: {_WHY[self.reason]}." if self.stopped else f"Not stopped after {steps}."
+        )
+        best = "No finite value yet."
+        if self.best_value is not None:
+            best = f"Best value {self.best_value:.6g} at step {self.best_step}."
+        if self.extra_evals:
+            best += f" The signal made {self.extra_evals} extra evaluations."
+        return f"{verdict}\n{best}\n{self.evidence}"

@@ -1,0 +1,116 @@
+"""The interface that every detector shares."""
+
+from __future__ import annotations
+
+import abc
+import copy
+import enum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _checks
+from .._observation import Observation
+from .._state import Stateful
+
+
+class State(enum.Enum):
+    """A detector's verdict. UNDECIDED means that there is too little evidence yet."""
+
+    UNDECIDED = "undecided"
+    TRANSIENT = "transient"
+    STEADY = "steady"
+
+
+# Recursions work with a state's place in this tuple.
+STATES = (State.UNDECIDED, State.TRANSIENT, State.STEADY)
+UNDECIDED, TRANSIENT, STEADY = range(3)
+
+
+class Trace:
+    """What `Detector.run` found at each sample.
+
+    Attributes
+    ----------
+    states : numpy.ndarray of State
+        The verdict after each sample.
+    statistics : numpy.ndarray of float
+        The detector's statistic after each sample.
+    first_steady : int or None
+        The index of the first STEADY verdict.
+    """
+
+    def __init__(self, codes: NDArray[np.int8], statistics: _checks.Floats) -> None:
+        self._codes = codes
+        self.statistics = statistics
+
+    @cached_property
+    def states(self) -> NDArray[np.object_]:
+        return np.array(STATES, dtype=object)[self._codes]
+
+    @cached_property
+    def first_steady(self) -> int | None:
+        steady = self._codes == STEADY
+        return int(steady.argmax()) if steady.any() else None
+
+    def __len__(self) -> int:
+        return len(self._codes)
+
+    def __repr__(self) -> str:
+        return f"Trace({len(self)} samples, first_steady={self.first_steady})"
+
+
+class Detector(Stateful, abc.ABC):
+    """The base of all detectors. None latches: a verdict follows the stream both ways.
+
+    A NaN or infinite sample is passed over, and the verdict stays as it was.
+
+    Attributes
+    ----------
+    state : State
+        The present verdict.
+    statistic : float
+        The number behind the verdict. It is always finite, and 0 until there is one.
+    """
+
+    state: State
+    statistic: float
+    # Set by a detector whose STEADY also covers a stream that is rising.
+    _worsening = False
+
+    def reset(self) -> None:
+        """Forget every sample."""
+        self.state = State.UNDECIDED
+        self.statistic = 0.0
+
+    @abc.abstractmethod
+    def update(self, x: Any) -> State:
+        """Take one sample and return the verdict."""
+
+    def run(self, values: Any) -> Trace:
+        """Take many samples, exactly as `update` would one by one, going on from the present state."""
+        observed = isinstance(values, list | tuple) and all(isinstance(x, Observation) for x in values)
+        samples = values if observed else _checks.series("values", values).tolist()
+        codes, statistics = np.empty(len(samples), np.int8), np.empty(len(samples))
+        for index, sample in enumerate(samples):
+            codes[index] = STATES.index(self.update(sample))
+            statistics[index] = self.statistic
+        return Trace(codes, statistics)
+
+    def _explain(self) -> str:
+        """The evidence for the present verdict, as one sentence."""
+        if self.state is State.UNDECIDED:
+            return f"{type(self).__name__} has too little evidence yet."
+        return f"{type(self).__name__} says {self.state.value}, with a statistic of {self.statistic:.3g}."
+
+
+def fresh_copy(detector: Any) -> Detector:
+    """An unused detector with the same options, so that no two owners share one's state."""
+    if not isinstance(detector, Detector):
+        hint = f"; write {detector.__name__}()" if isinstance(detector, type) else ""
+        raise TypeError(f"detector must be a detector such as RFilter(), got {_checks.shown(detector)}{hint}")
+    result = copy.deepcopy(detector)
+    result.reset()
+    return result

@@ -1,0 +1,142 @@
+"""The one place that decides whether a run stops."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from . import _checks
+from ._observation import Observation, as_loss, is_finite, objective, read
+from ._report import History, Reason, Report
+from ._state import Stateful
+from .detectors import Detector, Plateau, State
+from .detectors._base import fresh_copy
+
+# An overflow in mixed precision can spoil a step or two and heal. Five in a row have not.
+NON_FINITE_RUN = 5
+
+
+class Monitor(Stateful):
+    """Watch a run's objective and say when to stop.
+
+    Parameters
+    ----------
+    mode : {"min", "max"}
+        Whether lower or higher values are better.
+    detector : Detector, optional
+        The test for steady state; `Plateau` by default. The monitor works on its own fresh copy,
+        which is ``monitor.detector``.
+    warmup : int
+        How many opening steps to leave out. They are no evidence, cannot stop the run, and give
+        up the best value to the first finite one that follows.
+
+    Examples
+    --------
+    >>> import math
+    >>> monitor = Monitor()
+    >>> for epoch in range(1000):
+    ...     if monitor.update(1 + math.exp(-epoch / 10)):
+    ...         break
+    >>> monitor.report.reason
+    <Reason.STEADY: 'steady'>
+    """
+
+    _options = ("mode", "warmup")
+    _kept = ("detector",)
+    _fields = (
+        "detector",
+        "_reason",
+        "_best_step",
+        "_best_loss",
+        "_extra_evals",
+        "_non_finite",
+        "_opening",
+        "_repeats",
+        "_history",
+    )
+
+    def __init__(self, *, mode: str = "min", detector: Detector | None = None, warmup: int = 0) -> None:
+        self.mode = _checks.choice("mode", mode, ("min", "max"))
+        self.warmup = _checks.integer("warmup", warmup, minimum=0)
+        self.detector = Plateau() if detector is None else fresh_copy(detector)
+        self._sign = 1.0 if mode == "min" else -1.0
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the run. Reports already taken stay as they are."""
+        self._reason = Reason.RUNNING
+        self._best_step = -1
+        self._best_loss = math.inf
+        self._extra_evals = 0
+        self._non_finite = 0
+        self._history = History()
+        self.detector.reset()
+        self._opening = 0.0  # the first draw, and
+        self._repeats = 0  # how often it has come so far; -1 once another has
+
+    def update(self, value: Any) -> bool:
+        """Take one step's value or `Observation`. True means stop, and stays True until `reset`."""
+        step = read(value)
+        if self._reason is Reason.RUNNING:
+            self._reason = self._advance(step)
+        return self._reason is not Reason.RUNNING
+
+    def _advance(self, step: float | Observation) -> Reason:
+        """Record a step and return the verdict on it."""
+        index = len(self._history.values)
+        finite = is_finite(step)
+        loss = as_loss(step, self._sign)
+        level = objective(loss)
+        counts = index >= self.warmup
+        state = self._detect(loss) if finite and counts else State.UNDECIDED
+
+        self._history.values.append(self._sign * level if finite else math.nan)
+        self._history.statistics.append(math.nan if state is State.UNDECIDED else self.detector.statistic)
+        if isinstance(step, Observation):
+            self._extra_evals += step.n_evals
+        if finite and (level < self._best_loss or (counts and self._best_step < self.warmup)):
+            self._best_step, self._best_loss = index, level
+        self._non_finite = 0 if finite else self._non_finite + 1
+
+        if counts and self._non_finite >= NON_FINITE_RUN:
+            return Reason.NON_FINITE
+        if state is State.STEADY:
+            return Reason.WORSENING if self.detector._worsening else Reason.STEADY
+        return Reason.RUNNING
+
+    def _detect(self, loss: float | Observation) -> State:
+        """Ask the detector, but keep from it an opening run of one value, which is a penalty or a stall."""
+        if self._repeats >= 0:
+            draw = float(loss)
+            if self._repeats == 0 or draw == self._opening:
+                self._opening = draw
+                self._repeats += 1
+                if self._repeats > 1:
+                    self.detector.reset()
+                    return State.UNDECIDED
+            else:
+                self._repeats = -1
+        return self.detector.update(loss)
+
+    @property
+    def report(self) -> Report:
+        """The verdict so far."""
+        found = self._best_step >= 0
+        return Report(
+            reason=self._reason,
+            n_steps=len(self._history.values),
+            best_step=self._best_step if found else None,
+            best_value=self._sign * self._best_loss if found else None,
+            extra_evals=self._extra_evals,
+            evidence=self._evidence(),
+            _history=self._history,
+        )
+
+    def _evidence(self) -> str:
+        if self._reason is Reason.NON_FINITE:
+            return f"The last {self._non_finite} values were not finite."
+        if self.warmup and len(self._history.values) <= self.warmup:
+            return f"The first {self.warmup} steps are warm-up, and no evidence."
+        if self._repeats > 1:
+            return "Every value so far is the same, which is no evidence of convergence."
+        return self.detector._explain()

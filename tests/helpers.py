@@ -1,0 +1,30 @@
+import json
+
+import numpy as np
+
+import ssconverge as ssc
+
+
+def decay(seed=0, n=1500, tau=40, noise=0.1):
+    return 8 * np.exp(-np.arange(n) / tau) + np.random.default_rng(seed).normal(0, noise, n)
+
+
+def replay(values, **options):
+    monitor = ssc.Monitor(**options)
+    for value in values:
+        if monitor.update(value):
+            break
+    return monitor.report
+
+
+def through_json(state):
+    return json.loads(json.dumps(state, allow_nan=False))
+
+
+class Counted:
+    def __init__(self, fun):
+        self.fun, self.calls = fun, 0
+
+    def __call__(self, *args, **kwargs):
+        self.calls += 1
+        return self.fun(*args, **kwargs)

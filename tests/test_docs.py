@@ -1,0 +1,55 @@
+"""Runs what a newcomer runs: the README's and the manual's code, the examples and the demo."""
+
+import doctest
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ssconverge
+
+ROOT = Path(__file__).parent.parent
+BLOCKS = {
+    f"{page.name}-{index}": code
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for index, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+}
+
+
+@pytest.mark.parametrize("name", BLOCKS)
+def test_snippet(name, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(BLOCKS[name], {"__name__": "__main__"})
+    printed = capsys.readouterr().out
+    assert "Stopped after" in printed if ".report" in BLOCKS[name] else printed
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_example(path, capsys):
+    runpy.run_path(str(path), run_name="__main__")
+    assert "Stopped after" in capsys.readouterr().out
+
+
+def test_docstring_examples():
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("ssconverge")]
+    results = [doctest.testmod(module, extraglobs={"ssc": ssconverge}) for module in modules]
+    assert sum(result.attempted for result in results) > 0
+    assert not any(result.failed for result in results)
+
+
+def test_demo_saves_work_on_all_four_jobs():
+    output = subprocess.run(
+        [sys.executable, "-m", "ssconverge", "demo"], capture_output=True, text=True, check=True
+    )
+    work = re.findall(r"(?:evaluations|trials|epochs) +([\d,]+) +([\d,]+)", output.stdout)
+    assert [int(ours.replace(",", "")) < int(theirs.replace(",", "")) for theirs, ours in work] == [True] * 4
+
+
+def test_importing_loads_only_numpy():
+    code = "import sys, numpy; old = set(sys.modules); import ssconverge; print(*set(sys.modules) - old)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    packages = {name.split(".")[0] for name in loaded.split()}
+    assert packages - set(sys.stdlib_module_names) - {"numpy"} == {"ssconverge"}
