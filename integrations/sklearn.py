@@ -14,7 +14,7 @@ from sklearn.model_selection import train_test_split
 from sklearn.utils import check_random_state, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ssconverge import Detector, Monitor, RandomSubsetLoss, Reason, _checks
 
@@ -72,7 +72,7 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         self.warmup = warmup
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any) -> Self:
         """Train until the watched loss is steady, and keep the best model."""
         monitor = Monitor(detector=self.detector, warmup=self.warmup)
         max_epochs = _checks.integer("max_epochs", self.max_epochs, minimum=1)
@@ -84,29 +84,17 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         model = self._new_model(rng)
 
         tags = get_tags(self)
-        X, y = validate_data(self, X, y, multi_output=tags.target_tags.multi_output, **self._accepted())
-        weights = (
-            None
-            if sample_weight is None
-            else _check_sample_weight(sample_weight, X, ensure_non_negative=True)
+        X, y = validate_data(
+            self, X, y, multi_output=tags.target_tags.multi_output, ensure_min_samples=2, **self._accepted()
         )
-        if weights is not None:
-            X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
-        if X.shape[0] < 2:
-            raise ValueError(
-                f"training needs at least 2 samples of non-zero weight, got {X.shape[0]} sample(s)"
-            )
         fit_options, strata = self._read_targets(y)
         train, watch = _split(X.shape[0], share, strata, rng)
         X_watch, y_watch = X[watch], y[watch]
-        emphasis = 1.0 if weights is None else weights[watch] / weights[watch].mean()
-        signal = RandomSubsetLoss(lambda m: emphasis * self._losses(m, X_watch, y_watch), rng=rng)
+        signal = RandomSubsetLoss(lambda model: self._losses(model, X_watch, y_watch), rng=rng)
 
         best = None
         for epoch in range(max_epochs):
             rows = rng.permutation(train)
-            if weights is not None:
-                fit_options["sample_weight"] = weights[rows]
             model.partial_fit(X[rows], y[rows], **fit_options)
             stop = monitor.update(signal(model))
             if monitor.report.best_step == epoch:

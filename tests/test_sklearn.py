@@ -15,11 +15,6 @@ X, Y = load_digits(return_X_y=True)
 X = X / 16
 
 
-def expected_failures(estimator):
-    # As for scikit-learn's own SGD estimators: shuffled updates differ between weights and repeats.
-    return {f"check_sample_weight_equivalence_on_{kind}_data": "stochastic" for kind in ("dense", "sparse")}
-
-
 @pytest.mark.filterwarnings("ignore")
 @parametrize_with_checks(
     [
