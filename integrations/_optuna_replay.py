@@ -57,7 +57,7 @@ class Replay:
             self.best, self._best_loss = trial, step.level
         step = as_loss(step, self.monitor._sign)  # its own inverse: back to the study's direction
         if draws is not None:
-            step = replace(step, replicates=draws.replicates, n_evals=draws.n_evals)
+            step = replace(step, replicates=draws.replicates, scatter=draws.scatter, n_evals=draws.n_evals)
         # Around the monitor's latch: a stored study may go on past a stop.
         if self.monitor._advance(step) is not Reason.RUNNING:
             self._stopped_at = self._stopped_at or finishing_order(trial)[0]

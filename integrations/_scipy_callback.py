@@ -9,14 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from ssconverge import Detector, Observation, RandomSubsetSSD, _checks
+from ssconverge import Detector, Observation, Plateau, RandomSubsetLoss, RandomSubsetSSD, _checks
 from ssconverge._observation import is_finite
 from ssconverge._search import Leaderboard
 
 from ._adapter import Signal, SignalAdapter
+from ._scipy_shortcut import Shortcut
 
 # How far a point may break a constraint and still count as feasible; SLSQP's own default.
 FEASIBLE = 1e-6
+# A global search finds a better basin by luck, so it stalls this many times longer than a local solver.
+HOP_STALL = 5
+# A generation already grows with the number of parameters, so they always count as this many.
+POPULATION_STALL = 4
+# Once only luck separates a population's members, the noise is about this many times the gap
+# from their lower quartile to their median.
+SPREAD = 3.0
 
 
 class SteadyStateCallback(SignalAdapter):
@@ -33,7 +41,7 @@ class SteadyStateCallback(SignalAdapter):
         How many opening iterations to leave out.
     """
 
-    _fields = (*SignalAdapter._fields, "_hops", "_subset", "_iteration")
+    _fields = (*SignalAdapter._fields, "_hops", "_best_x", "_subset", "_shortcut", "_iteration")
 
     def __init__(
         self, *, signal: Signal | None = None, detector: Detector | None = None, warmup: int = 0
@@ -55,6 +63,8 @@ class SteadyStateCallback(SignalAdapter):
         self._monitor.reset()
         self._hops = Leaderboard()
         self._subset = RandomSubsetSSD(np.asarray)
+        self._shortcut = Shortcut()
+        self._best_x: list[float] = []
         self._iteration = 0
 
     def __call__(self, *args: Any, intermediate_result: Any = None) -> bool:
@@ -79,16 +89,45 @@ class SteadyStateCallback(SignalAdapter):
         """Take one iteration's result. An infeasible point is no evidence: its value may be too good."""
         if np.max(result.get("constr_violation", result.get("maxcv", 0.0))) > FEASIBLE:
             return False
-        step = self._read(result) if self.signal is None else self._measure(np.copy(result.x))
-        if not is_finite(step) and self.report.best_step is None and "population" in result:
+        step = self._observe(result)
+        if "population_energies" in result and not is_finite(step) and self.report.best_step is None:
             return False  # still looking for a point at which the objective is defined
         return self._monitor.update(step)
 
-    def _read(self, result: Any) -> Observation:
+    def _observe(self, result: Any) -> Observation:
         size = np.size(result.x)
-        if "cost" in result:
-            return self._read_residuals(result.fun, float(result.cost), size)
-        return Observation(result.fun, n_params=size)
+        if self.signal is not None:
+            step = self._measure_sparingly(result)
+        elif "cost" in result:
+            step = self._read_residuals(result.fun, float(result.cost), size)
+        else:
+            step = Observation(result.fun, n_params=size)
+        if "population_energies" in result:
+            return self._with_population(step, np.asarray(result.population_energies))
+        return step
+
+    def _measure_sparingly(self, result: Any) -> Observation:
+        """Plateau reads a subset's level and noise but not its draw, so most draws can be spared."""
+        subset = isinstance(self.signal, RandomSubsetSSD | RandomSubsetLoss)
+        if not (subset and isinstance(self._monitor.detector, Plateau)):
+            return self._measure(np.copy(result.x))
+        fun = _checks.scalar("the objective", result.get("cost", result.fun))
+        index = self.report.n_steps
+        step = self._shortcut.predict(fun, index, np.size(result.x))
+        if step is None:
+            step = self._measure(np.copy(result.x))
+            self._shortcut.learn(fun, index, step)
+        return step
+
+    def _with_population(self, step: Observation, energies: Any) -> Observation:
+        """Watch a population's median, which keeps moving while its best member rests."""
+        step = replace(step, n_params=POPULATION_STALL)
+        energies = energies[np.isfinite(energies)]
+        if not energies.size or (self.signal is not None and not step.replicates):
+            return step
+        lower, middle = np.quantile(energies, [0.25, 0.5])
+        spread = SPREAD * (middle - lower)
+        return replace(step, leaders=middle, scatter=spread if step.scatter is None else step.scatter)
 
     def _read_residuals(self, residuals: Any, cost: float, size: int) -> Observation:
         """The subset signal, in units of the cost that least_squares minimizes, whatever its loss."""
@@ -103,9 +142,9 @@ class SteadyStateCallback(SignalAdapter):
         loss = _checks.scalar("the objective", value)
         if not math.isfinite(loss):
             return False
-        step = self._hops.observe(loss, np.size(x))
+        step = self._hops.observe(loss, HOP_STALL * np.size(x))
         if self.signal is not None:
             if loss == step.level:
-                self._best_x = np.array(x, dtype=float)
-            step = replace(self._measure(np.copy(getattr(self, "_best_x", x))), n_params=np.size(x))
+                self._best_x = np.ravel(x).astype(float).tolist()
+            step = replace(self._measure(np.array(self._best_x)), n_params=step.n_params)
         return self._monitor.update(step)

@@ -11,7 +11,7 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial
 
 from ssconverge import Detector, Monitor, Observation, Reason, Report
-from ssconverge._observation import is_finite
+from ssconverge._observation import from_replicates, is_finite
 
 from ._adapter import Signal, SignalAdapter
 from ._optuna_replay import Replay, finishing_order, is_usable
@@ -133,7 +133,7 @@ class SteadyStateCallback(SignalAdapter):
             self._undrawn.append(trial.number)  # another worker may be measuring it now
         if not entry or not entry["draws"]:
             return None
-        return Observation(entry["draws"][0], replicates=entry["draws"], n_evals=entry["n_evals"])
+        return from_replicates(entry["draws"], n_evals=entry["n_evals"])
 
     def _new_replay(self, study: Study) -> Replay:
         signs = _signs(study)

@@ -132,20 +132,21 @@ def differential_evolution(
     stop, call = _prepare(optimize.differential_evolution, stop, args, kwargs)
     user = _result_callback(call.get("callback"), lambda r: (np.copy(r.x), r.convergence))
 
+    # A population with one value, such as a penalty, meets even a tolerance of 0. So the tolerance is put
+    # out of reach, and a collapsed population ends the run here, once it has been seen to vary.
+    ours = "tol" not in call and "atol" not in call
+    varied = collapsed = False
+
     def callback(intermediate_result: OptimizeResult) -> bool:
-        # A population with one value, such as a penalty, meets even a tolerance of 0. The tolerance is
-        # therefore out of reach, and a collapsed population ends the run here once it has made progress.
+        nonlocal varied, collapsed
         energies = intermediate_result.population_energies
-        first.setdefault("worst", energies.max())
-        collapsed = own_tol and energies.max() == energies.min() < first["worst"]
-        first["collapsed"] = collapsed
+        varied = varied or energies.min() < energies.max()
+        collapsed = bool(ours and varied and energies.min() == energies.max())
         return bool(user(intermediate_result)) or stop._iterate(intermediate_result) or collapsed
 
-    first: dict[str, Any] = {}
-    own_tol = "tol" not in call and "atol" not in call
-    tolerances = {"tol": 0.0, "atol": -1.0} if own_tol else {"tol": 0.0}
+    tolerances = {"tol": 0.0, "atol": -1.0 if ours else 0.0}
     result = optimize.differential_evolution(**{**tolerances, **call, "callback": callback})
-    if first.get("collapsed"):
+    if collapsed:
         result.update(success=True, message="Every member of the population has the same value.")
     return _finish(result, stop, float(result.get("maxcv", 0.0)), 0.0)
 

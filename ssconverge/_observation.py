@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, TypeVar, cast
 
@@ -21,6 +22,8 @@ class Observation:
         The objective itself, free of the draw's sampling error.
     noise : float, optional
         The standard deviation of the draw around `level`.
+    scatter : float, optional
+        The standard deviation of the objective between evaluations at one point.
     leaders : float, optional
         In a search, the typical objective of its leading candidates. It keeps moving while the
         single best value rests.
@@ -36,6 +39,7 @@ class Observation:
     _: KW_ONLY
     level: float | None = None
     noise: float | None = None
+    scatter: float | None = None
     leaders: float | None = None
     replicates: tuple[float, ...] = ()
     n_params: int = 0
@@ -44,11 +48,12 @@ class Observation:
     def __post_init__(self) -> None:
         put = object.__setattr__
         put(self, "value", _checks.scalar("value", self.value))
-        for name in ("level", "noise", "leaders"):
+        for name in ("level", "noise", "scatter", "leaders"):
             if getattr(self, name) is not None:
                 put(self, name, _checks.scalar(name, getattr(self, name)))
-        if self.noise is not None and self.noise < 0:
-            raise ValueError(f"noise must be at least 0, got {self.noise}")
+        for name in ("noise", "scatter"):
+            if (getattr(self, name) or 0.0) < 0:
+                raise ValueError(f"{name} must be at least 0, got {getattr(self, name)}")
         put(self, "replicates", tuple(_checks.scalar("a replicate", item) for item in self.replicates))
         put(self, "n_params", _checks.integer("n_params", self.n_params, minimum=0))
         put(self, "n_evals", _checks.integer("n_evals", self.n_evals, minimum=0))
@@ -68,12 +73,23 @@ def read(x: Any) -> float | Observation:
 def is_finite(x: float | Observation) -> bool:
     if isinstance(x, float):
         return math.isfinite(x)
-    return all(v is None or math.isfinite(v) for v in (x.value, x.level, x.noise, x.leaders, *x.replicates))
+    parts = x.value, x.level, x.noise, x.scatter, x.leaders, *x.replicates
+    return all(part is None or math.isfinite(part) for part in parts)
 
 
 def objective(x: float | Observation) -> float:
     """The best knowledge of the objective at this step."""
     return x if isinstance(x, float) else x.value if x.level is None else x.level
+
+
+def from_replicates(draws: Sequence[float], *, n_params: int = 0, n_evals: int = 0) -> Observation:
+    """The observation of repeated evaluations at one point."""
+    # The squared gaps to the next draw, round the circle, are exactly 0 if all draws agree.
+    gaps = [a - b for a, b in zip(draws, [*draws[1:], draws[0]])]
+    scatter = math.hypot(*gaps) / math.sqrt(2 * len(gaps)) if len(draws) > 1 else None
+    return Observation(
+        max(draws), scatter=scatter, replicates=tuple(draws), n_params=n_params, n_evals=n_evals
+    )
 
 
 def as_loss(x: Step, sign: float) -> Step:

@@ -11,29 +11,32 @@ import numpy as np
 from ._observation import Observation
 from ._state import Stateful
 
-LEADERS = 5
+LEADERS = 12
+OPENING = 11
+GAPS = 2.0  # the median splits the range of blind guesses in about two
 
 
 class Leaderboard(Stateful):
     """Follows a search that yields one loss at a time: trials, or the minima of restarts."""
 
-    _fields = ("_losses",)
+    _fields = ("_leaders", "_opening")
 
     def __init__(self) -> None:
-        self._losses: list[float] = []
+        self._leaders: list[float] = []
+        self._opening: list[float] = []  # the first distinct losses, sorted
 
     def observe(self, loss: float, n_params: int) -> Observation:
-        """Add a finite loss. The noise is the gap from the best trial to the median one."""
-        losses = self._losses
-        bisect.insort(losses, loss)
-        top = losses[:LEADERS]
-        return Observation(
-            loss,
-            level=losses[0],
-            leaders=sum(item / len(top) for item in top),
-            noise=losses[len(losses) // 2] - losses[0],
-            n_params=n_params,
-        )
+        """Add a finite loss. The noise is the range of blind guesses, judged from the opening ones."""
+        leaders, opening = self._leaders, self._opening
+        bisect.insort(leaders, loss)
+        del leaders[LEADERS:]
+        if len(opening) < OPENING and loss not in opening:
+            bisect.insort(opening, loss)
+        best = leaders[0]
+        # The lower quartile bounds the gap where most guesses earn a penalty or diverge.
+        gap = min(opening[len(opening) // 2] - best, 10 * (opening[len(opening) // 4] - best))
+        mean = best + sum((item - best) / len(leaders) for item in leaders)
+        return Observation(loss, level=best, leaders=mean, noise=GAPS * gap, n_params=n_params)
 
 
 class Front:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._observation import Observation
+from ._observation import Observation, from_replicates
 from ._state import Stateful
 
 __all__ = ["RandomSubsetLoss", "RandomSubsetSSD", "WorstOfN"]
@@ -150,4 +150,4 @@ class WorstOfN(Stateful):
 
     def __call__(self, point: Any) -> Observation:
         draws = tuple(_checks.scalar("the result of fun(point)", self.fun(point)) for _ in range(self.n))
-        return Observation(max(draws), replicates=draws, n_params=_count_params(point), n_evals=self.n)
+        return from_replicates(draws, n_params=_count_params(point), n_evals=self.n)

@@ -3,39 +3,56 @@
 from __future__ import annotations
 
 import math
+from statistics import median
 from typing import Any
 
-import numpy as np
-
 from .. import _checks
-from .._observation import is_finite, objective, read
+from .._observation import Observation, is_finite, objective, read
 from ._base import Detector, State
+from ._blocks import Blocks, line
 
-BLOCKS = 64
-WINDOW = 0.4
+# docs/how-it-works.md gives the reason for each of these, and benchmarks/stopping measures them.
+WINDOW = 0.5  # the share of the run that is judged
+DOUBT = 2.0  # standard errors added to the gain
+MIN_STEPS = 30
+STEPS_PER_PARAM = 10
+JITTER_SHARE = 1.0  # of the noise from step to step,
+JITTER_CAP = 0.03  # but no more than this share of the progress
+SCATTER_SHARE = 1.5  # of the noise between evaluations at one point
+NOISE_SHARE = 0.02  # of the noise that a signal reports
+PROGRESS_SHARE = 0.03  # of the progress, once gains are slowing,
+SOLVER_PROGRESS_SHARE = 1e-6  # or this share for a solver that has no signal
+SLOWING = 0.8  # the last quarter's gain over that of the quarter before
+MOVED = 5.0  # a move of this many standard errors is more than noise
+IDLE_STEPS = 300  # how long a run may be a slow start
+IDLE_MOVE = 3.0  # while it has moved by less than this many noise deviations
+IDLE_SHARE = 0.5  # of the noise from step to step, for a run that has not moved
+LARGEST = 1e6  # the statistic's cap
 
 
 class Plateau(Detector):
-    """STEADY when a loss is no longer improving, judged over a window that grows with the run.
+    """STEADY when a loss is no longer improving: the default for stopping.
+
+    It fits a line to the last half of the run, and compares the most that the loss can have gained
+    there with a tolerance that it takes from the run's own noise. The statistic is the gain over the
+    tolerance, and STEADY means at most 1. A rising loss is not improving, so it is STEADY too.
 
     Parameters
     ----------
     caution : float
-        More means later and safer.
+        The tolerance is divided by it and the least number of steps is multiplied by it. More never
+        gives an earlier stop.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> loss = 8 * np.exp(-np.arange(1000) / 40) + np.random.default_rng(0).normal(0, 0.1, 1000)
+    >>> 200 < Plateau().run(loss).first_steady < 400
+    True
     """
 
     _options = ("caution",)
-    _fields = (
-        "state",
-        "statistic",
-        "_worsening",
-        "_blocks",
-        "_size",
-        "_sum",
-        "_count",
-        "_gain",
-        "_tolerance",
-    )
+    _fields = ("state", "statistic", "_worsening", "_blocks", "_gain", "_tolerance", "_needed")
 
     def __init__(self, *, caution: float = 1.0) -> None:
         self.caution = _checks.real("caution", caution)
@@ -44,51 +61,87 @@ class Plateau(Detector):
     def reset(self) -> None:
         super().reset()
         self._worsening = False
-        self._blocks: list[float] = []
-        self._size, self._count, self._sum = 1, 0, 0.0
+        self._blocks = Blocks()
         self._gain = self._tolerance = 0.0
+        self._needed = 0.0  # steps before a verdict
 
     def update(self, x: Any) -> State:
         step = read(x)
         if not is_finite(step):
             return self.state
-        level, noise, n_params = objective(step), 0.0, 0
-        if not isinstance(step, float):
-            level = level if step.leaders is None else step.leaders
-            noise, n_params = step.noise or 0.0, step.n_params
-        self._sum += level / self._size
-        self._count += 1
-        if self._count == self._size:
-            self._blocks.append(self._sum)
-            self._count, self._sum = 0, 0.0
-            if len(self._blocks) * self._size >= self.caution * max(25, 10 * n_params, 5 / self.caution):
-                self._judge(noise)
-            if len(self._blocks) == BLOCKS:
-                self._blocks = [a / 2 + b / 2 for a, b in zip(self._blocks[::2], self._blocks[1::2])]
-                self._size *= 2
+        if isinstance(step, float):
+            if self._blocks.add(step, 0.0):
+                self._judge(0.0, 0, PROGRESS_SHARE)
+        elif self._blocks.add(_watched(step), step.scatter or 0.0):
+            self._judge(step.noise or 0.0, step.n_params, _progress_share(step))
         return self.state
 
-    def _judge(self, noise: float) -> None:
-        blocks = np.array(self._blocks)
-        recent = blocks[-max(round(WINDOW * len(blocks)), 4) :]
-        unit = float(np.abs(blocks - blocks[-1]).max())
-        if unit == 0:
+    def _judge(self, noise: float, n_params: int, progress_share: float) -> None:
+        blocks, means = self._blocks, self._blocks.levels.full
+        self.state, self.statistic = State.UNDECIDED, 0.0
+        self._needed = max(self.caution * max(MIN_STEPS, STEPS_PER_PARAM * n_params), 12.0)
+        unit = max(means) - min(means)
+        if blocks.n_steps < self._needed or not 0 < unit < math.inf:
             return
-        recent = (recent - blocks[-1]) / unit
-        time = np.linspace(-0.5, 0.5, len(recent))
-        fall = -float(time @ recent / (time @ time))
-        jitter = float(np.diff(recent).std()) / math.sqrt(2)
-        doubt = 2 * jitter / math.sqrt(time @ time)
-        progress = float(np.quantile(blocks, 0.9) - blocks.min()) / unit
-        tolerance = (
-            max(jitter * math.sqrt(self._size), 3e-3 * noise / unit, 1e-4 * progress, 1e-12) / self.caution
-        )
-        self._gain, self._tolerance = (fall + doubt) * unit, tolerance * unit
-        self._worsening = fall + 2 * doubt < -tolerance
-        self.statistic = (fall + doubt) / tolerance
+        # From here on everything is in units of the run's range, so that no square overflows.
+        levels = [(level - means[-1]) / unit for level in means]
+        start = len(levels) - round(WINDOW * len(levels))
+        now = sum(levels[start:]) / len(levels[start:])
+        jitter = median(blocks.jitters.full[start:]) / unit
+        progress, setback = max(levels) - now, now - min(levels)
+        moved = max(progress, setback)
+        negligible = NOISE_SHARE * noise / unit
+        idle = min(IDLE_MOVE * max(jitter, negligible) / moved, 1.0) ** 2
+        self._needed = max(self._needed, self.caution * IDLE_STEPS * idle)
+        if blocks.n_steps < self._needed:
+            return
+
+        if moved < MOVED * jitter / math.sqrt(blocks.size):
+            tolerance = IDLE_SHARE * jitter
+        else:
+            # The first steps often fall by orders of magnitude, which says nothing about the end.
+            late_progress = (blocks.best_by(math.isqrt(blocks.n_steps)) - min(means)) / unit
+            tolerance = max(
+                min(JITTER_SHARE * jitter, JITTER_CAP * progress),
+                negligible,
+                progress_share * late_progress if _is_slowing(levels) else 0.0,
+            )
+        tolerance = max(tolerance, SCATTER_SHARE * median(blocks.scatters.full[start:]) / unit)
+        fall, error = line(levels[start:])
+        gain, tolerance = fall + DOUBT * error, tolerance / self.caution
+        self._gain, self._tolerance = gain * unit, tolerance * unit
+        self.statistic = max(-LARGEST, min(gain / max(tolerance, 1e-300), LARGEST))
         self.state = State.STEADY if self.statistic <= 1 else State.TRANSIENT
+        self._worsening = -fall > 2 * DOUBT * error + jitter and setback > 3 * jitter
 
     def _explain(self) -> str:
         if self.state is State.UNDECIDED:
-            return super()._explain()
-        return f"Recent gain is at most {self._gain:.3g}, against a tolerance of {self._tolerance:.3g}."
+            if self._blocks.n_steps < self._needed:
+                return (
+                    f"Too little evidence yet: {self._blocks.n_steps} steps of the {self._needed:.0f} needed."
+                )
+            return "Too little evidence yet."
+        window = f"The last {round(WINDOW * self._blocks.n_steps)} steps"
+        change = f"lost at least {-self._gain:.3g}" if self._gain < 0 else f"gained at most {self._gain:.3g}"
+        return f"{window} {change}; the tolerance for a gain is {self._tolerance:.3g}."
+
+
+def _is_slowing(levels: list[float]) -> bool:
+    quarter = len(levels) // 4
+    return line(levels[-quarter:])[0] <= SLOWING * max(line(levels[-2 * quarter : -quarter])[0], 0.0)
+
+
+def _progress_share(step: Observation) -> float:
+    """A solver or a search can stall and then go on, so its past progress excuses little or nothing."""
+    if not step.n_params:
+        return PROGRESS_SHARE
+    return SOLVER_PROGRESS_SHARE if step.noise is None and step.leaders is None else 0.0
+
+
+def _watched(step: Observation) -> float:
+    """The steadiest measure of progress that an observation offers."""
+    if step.leaders is not None:
+        return step.leaders
+    if step.level is None and step.replicates:
+        return sum(item / len(step.replicates) for item in step.replicates)
+    return objective(step)

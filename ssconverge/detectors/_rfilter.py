@@ -53,7 +53,8 @@ class RFilter(Detector):
         mean += self.mean_weight * (x - mean)
         self._memory = [count + 1, mean, x, spread, jitter]
         if count >= 3.5 / min(self.mean_weight, self.variance_weight):
-            self.statistic = min((2 - self.mean_weight) * spread / jitter, 5.0) if jitter else 0.0
+            moving = jitter > (1e-12 * x) ** 2
+            self.statistic = min((2 - self.mean_weight) * spread / jitter, 5.0) if moving else 0.0
             if self.statistic <= self.lower:
                 self.state = State.STEADY
             elif self.statistic > self.upper:
