@@ -1,9 +1,9 @@
 """Stop Nelder-Mead when the fit improves by far less than the data's own scatter."""
 
 import numpy as np
-from ssconverge.integrations.scipy import SteadyStateCallback, minimize
 
 import ssconverge as ssc
+from ssconverge.integrations.scipy import SteadyStateCallback, minimize
 
 t = np.linspace(0, 10, 200)
 y = 500 * np.exp(-0.6 * t) + 40 + np.random.default_rng(0).normal(0, 10, t.size)

@@ -1,9 +1,9 @@
 """Stop differential evolution on a noisy objective, where scipy's own tolerance never fires."""
 
 import numpy as np
-from ssconverge.integrations.scipy import SteadyStateCallback, differential_evolution
 
 import ssconverge as ssc
+from ssconverge.integrations.scipy import SteadyStateCallback, differential_evolution
 
 rng = np.random.default_rng(0)
 

@@ -1,6 +1,7 @@
 """Stop an Optuna study when its best trials no longer improve."""
 
 import optuna
+
 from ssconverge.integrations.optuna import SteadyStateCallback
 
 

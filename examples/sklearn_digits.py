@@ -2,6 +2,7 @@
 
 from sklearn.datasets import load_digits
 from sklearn.neural_network import MLPClassifier
+
 from ssconverge.integrations.sklearn import SteadyStateClassifier
 
 X, y = load_digits(return_X_y=True)

@@ -5,6 +5,7 @@ import time
 
 import optuna
 from optuna.storages.journal import JournalFileBackend
+
 from ssconverge.integrations.optuna import SteadyStateCallback
 
 

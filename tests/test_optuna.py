@@ -7,9 +7,9 @@ import optuna
 import pytest
 from optuna.samplers import NSGAIISampler, TPESampler
 from optuna.trial import TrialState
-from ssconverge.integrations.optuna import SteadyStateCallback
 
 import ssconverge as ssc
+from ssconverge.integrations.optuna import SteadyStateCallback
 
 from . import optuna_worker
 from .helpers import Counted, through_json

@@ -2,11 +2,11 @@ import pickle
 
 import numpy as np
 import pytest
-import ssconverge.integrations.scipy as steady
 from scipy import optimize
-from ssconverge.integrations.scipy import SteadyStateCallback
 
 import ssconverge as ssc
+import ssconverge.integrations.scipy as steady
+from ssconverge.integrations.scipy import SteadyStateCallback
 
 from .helpers import Counted, through_json
 

@@ -9,6 +9,7 @@ from sklearn.neural_network import MLPClassifier, MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
+
 from ssconverge.integrations.sklearn import SteadyStateClassifier, SteadyStateRegressor
 
 X, Y = load_digits(return_X_y=True)
