@@ -2,23 +2,49 @@
 
 from ._observation import Observation
 from ._report import Reason, Report
-from .detectors import Detector, Plateau, RFilter, State, Trace
+from .detectors import (
+    MACD,
+    BayesianPartition,
+    BayesianSlope,
+    Detector,
+    FourPoint,
+    Plateau,
+    RArray,
+    RFilter,
+    Sequencer,
+    State,
+    Trace,
+    Vote,
+    XBarR,
+    sampling_interval,
+    thresholds,
+)
 from .monitor import Monitor
 from .signals import RandomSubsetLoss, RandomSubsetSSD, WorstOfN
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "MACD",
+    "BayesianPartition",
+    "BayesianSlope",
     "Detector",
+    "FourPoint",
     "Monitor",
     "Observation",
     "Plateau",
+    "RArray",
     "RFilter",
     "RandomSubsetLoss",
     "RandomSubsetSSD",
     "Reason",
     "Report",
+    "Sequencer",
     "State",
     "Trace",
+    "Vote",
     "WorstOfN",
+    "XBarR",
+    "sampling_interval",
+    "thresholds",
 ]

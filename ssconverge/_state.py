@@ -64,6 +64,7 @@ class Stateful:
             fresh = type(self)(**{name: getattr(self, name) for name in self._kept}, **options)
             for name in self._fields:
                 setattr(fresh, name, _decode(state["state"][name.lstrip("_")], fresh._template(name)))
+            fresh._check_loaded()
         except KeyError as error:
             raise ValueError(f"cannot load this {kind} state: it lacks {error}") from error
         except (TypeError, ValueError, OverflowError) as error:
@@ -73,6 +74,9 @@ class Stateful:
     def _template(self, name: str) -> Any:
         """A value with the type, and the size if that is fixed, that a loaded field must have."""
         return getattr(self, name)
+
+    def _check_loaded(self) -> None:
+        """Raise ValueError if the loaded fields do not fit together."""
 
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={getattr(self, name)!r}" for name in (*self._kept, *self._options))
@@ -112,7 +116,9 @@ def _decode(saved: Any, like: Any) -> Any:
     if isinstance(like, np.random.Generator):
         return _generator(*saved)
     if isinstance(like, np.ndarray):
-        return np.array(saved, dtype=like.dtype).reshape(like.shape if like.size else (-1, *like.shape[1:]))
+        # An array that starts empty takes its shape from the stream, and its owner checks that.
+        result = np.array(saved, dtype=like.dtype)
+        return result.reshape(like.shape) if like.size or not result.size else result
     if isinstance(like, list | array):
         return _sequence(saved, like)
     if type(saved) is not type(like):

@@ -4,6 +4,16 @@ import numpy as np
 
 import ssconverge as ssc
 
+UNIVARIATE = [
+    ssc.RFilter,
+    ssc.RArray,
+    ssc.XBarR,
+    ssc.MACD,
+    ssc.FourPoint,
+    ssc.BayesianSlope,
+    ssc.BayesianPartition,
+]
+
 
 def decay(seed=0, n=1500, tau=40, noise=0.1):
     return 8 * np.exp(-np.arange(n) / tau) + np.random.default_rng(seed).normal(0, noise, n)

@@ -1,7 +1,32 @@
 """Detectors answer one question: is this stream steady?"""
 
 from ._base import Detector, State, Trace
+from ._calibration import sampling_interval, thresholds
+from ._fourpoint import FourPoint
+from ._macd import MACD
+from ._partition import BayesianPartition
 from ._plateau import Plateau
+from ._rarray import RArray
 from ._rfilter import RFilter
+from ._sequencer import Sequencer
+from ._slope import BayesianSlope
+from ._vote import Vote
+from ._xbarr import XBarR
 
-__all__ = ["Detector", "Plateau", "RFilter", "State", "Trace"]
+__all__ = [
+    "MACD",
+    "BayesianPartition",
+    "BayesianSlope",
+    "Detector",
+    "FourPoint",
+    "Plateau",
+    "RArray",
+    "RFilter",
+    "Sequencer",
+    "State",
+    "Trace",
+    "Vote",
+    "XBarR",
+    "sampling_interval",
+    "thresholds",
+]

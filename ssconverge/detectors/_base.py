@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _checks
-from .._observation import Observation
+from .._observation import Observation, read
 from .._state import Stateful
 
 
@@ -40,7 +40,15 @@ class Trace:
         The detector's statistic after each sample.
     first_steady : int or None
         The index of the first STEADY verdict.
+    filtered, segment_lengths : numpy.ndarray of float, or None
+        From a Bayesian detector: its `filtered` and `segment_length` after each sample.
+    change_points : list of int, or None
+        From a Bayesian detector: the first index of each segment after the first, on the likeliest path.
     """
+
+    filtered: _checks.Floats | None = None
+    segment_lengths: _checks.Floats | None = None
+    change_points: list[int] | None = None
 
     def __init__(self, codes: NDArray[np.int8], statistics: _checks.Floats) -> None:
         self._codes = codes
@@ -92,18 +100,55 @@ class Detector(Stateful, abc.ABC):
     def run(self, values: Any) -> Trace:
         """Take many samples, exactly as `update` would one by one, going on from the present state."""
         observed = isinstance(values, list | tuple) and all(isinstance(x, Observation) for x in values)
-        samples = values if observed else _checks.series("values", values).tolist()
+        samples = values if observed else self._samples(values).tolist()
         codes, statistics = np.empty(len(samples), np.int8), np.empty(len(samples))
         for index, sample in enumerate(samples):
             codes[index] = STATES.index(self.update(sample))
             statistics[index] = self.statistic
         return Trace(codes, statistics)
 
+    def _samples(self, values: Any) -> _checks.Floats:
+        """Check the input of `run`."""
+        return plain_values(values)
+
     def _explain(self) -> str:
         """The evidence for the present verdict, as one sentence."""
         if self.state is State.UNDECIDED:
             return f"{type(self).__name__} has too little evidence yet."
         return f"{type(self).__name__} says {self.state.value}, with a statistic of {self.statistic:.3g}."
+
+
+def plain_values(values: Any) -> _checks.Floats:
+    """One signal as a contiguous array, from numbers or from the draws of observations."""
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Observation):
+        values = [float(read(x)) for x in values]
+    return np.require(_checks.series("values", values), requirements=["C", "W"])
+
+
+def rows(name: str, values: Any) -> _checks.Floats:
+    """Several signals as a contiguous array with one row a sample. One signal gives one column."""
+    if not hasattr(values, "__len__") and hasattr(values, "__iter__"):
+        values = list(values)
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Observation):
+        values = plain_values(values)
+    result = _checks.array(name, values)
+    if result.ndim not in (1, 2) or result.shape[1:] == (0,):
+        raise ValueError(
+            f"{name} must have one row a sample and one column a variable, got shape {result.shape}"
+        )
+    return np.require(result[:, None] if result.ndim == 1 else result, requirements=["C", "W"])
+
+
+def one_row(x: Any) -> _checks.Floats:
+    """One sample of one or several signals, shaped as `rows` would."""
+    if isinstance(x, Observation | bool):
+        x = float(read(x))
+    result = _checks.array("the sample", x)
+    if result.size == 0 or result.size != max(result.shape, default=1):
+        raise ValueError(
+            f"the sample must be one number a variable, got shape {result.shape}; for many use run"
+        )
+    return np.require(result.reshape(1, -1), requirements=["C", "W"])
 
 
 def fresh_copy(detector: Any) -> Detector:

@@ -5,58 +5,66 @@ from __future__ import annotations
 from typing import Any
 
 from .. import _checks
-from .._observation import read
-from ._base import Detector, State
+from ._thresholded import COMMON_PARAMETERS, Thresholded
 
 
-class RFilter(Detector):
-    """Rhinehart's ratio of two variances: around the filtered mean, and between successive samples.
+def _measure(x: float, last: float, seen: float, settings: Any, memory: Any) -> float:
+    mean_weight, variance_weight, factor, floor, cap = settings
+    mean, spread, jitter = memory
+    if seen == 0.0:
+        mean = x
+    deviation, change = x - mean, x - last
+    memory[0] = mean + mean_weight * deviation
+    spread += variance_weight * (factor * deviation * deviation - spread)
+    memory[2] = jitter = jitter + variance_weight * (change * change - jitter)
+    if jitter < floor:
+        jitter = floor
+    if spread > cap * jitter:  # or a large change would be remembered long after it ended
+        spread = cap * jitter
+    memory[1] = spread
+    return spread / jitter if jitter > 0.0 else 0.0
+
+
+class RFilter(Thresholded):
+    __doc__ = f"""Rhinehart's ratio of two variances: around a filtered mean, and between successive samples.
+
+    On white noise the ratio is near 1. A trend raises only the first variance.
 
     Parameters
     ----------
     mean_weight, variance_weight : float
         The filter factors: lambda 1, and lambda 2 and 3.
-    lower, upper : float
-        STEADY at or below `lower`, TRANSIENT above `upper`; between them the verdict holds.
+    {COMMON_PARAMETERS}
+
+    References
+    ----------
+    R. R. Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section II.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> ramp_then_flat = np.minimum(np.arange(300), 100) + np.random.default_rng(0).normal(size=300)
+    >>> 100 < RFilter().run(ramp_then_flat).first_steady < 200
+    True
     """
 
-    _options = ("mean_weight", "variance_weight", "lower", "upper")
-    _fields = ("state", "statistic", "_memory")
+    _options = ("mean_weight", "variance_weight", *Thresholded._options)
+    _measure = _measure
 
     def __init__(
         self,
         *,
         mean_weight: float = 0.1,
         variance_weight: float = 0.1,
-        lower: float = 0.9,
-        upper: float = 2.5,
+        lower: float = 0.88,
+        upper: float = 2.36,
+        interval: int = 1,
+        noise_floor: float = 0.0,
     ) -> None:
         self.mean_weight = _checks.real("mean_weight", mean_weight, below=1)
         self.variance_weight = _checks.real("variance_weight", variance_weight, below=1)
-        self.upper = _checks.real("upper", upper)
-        self.lower = _checks.real("lower", lower, below=self.upper)
-        self.reset()
+        super().__init__(lower, upper, interval, noise_floor)
 
-    def reset(self) -> None:
-        super().reset()
-        self._memory = [0.0] * 5
-
-    def update(self, x: Any) -> State:
-        x = float(read(x))
-        if not abs(x) < 1e152:
-            return self.state
-        count, mean, last, spread, jitter = self._memory
-        if count == 0:
-            mean = last = x
-        spread += self.variance_weight * ((x - mean) ** 2 - spread)
-        jitter += self.variance_weight * ((x - last) ** 2 - jitter)
-        mean += self.mean_weight * (x - mean)
-        self._memory = [count + 1, mean, x, spread, jitter]
-        if count >= 3.5 / min(self.mean_weight, self.variance_weight):
-            moving = jitter > (1e-12 * x) ** 2
-            self.statistic = min((2 - self.mean_weight) * spread / jitter, 5.0) if moving else 0.0
-            if self.statistic <= self.lower:
-                self.state = State.STEADY
-            elif self.statistic > self.upper:
-                self.state = State.TRANSIENT
-        return self.state
+    def _layout(self) -> tuple[tuple[float, ...], int, float]:
+        weights = self.mean_weight, self.variance_weight
+        return (*weights, 2 - self.mean_weight, 2 * self.noise_floor**2, self._cap), 3, 3.5 / min(weights)

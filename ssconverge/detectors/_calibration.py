@@ -1,0 +1,94 @@
+"""Helpers that fit Rhinehart's detectors to a false-alarm rate and to a signal."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from ._base import Detector
+from ._thresholded import Thresholded
+
+SMALLEST_RATE = 1e-6
+
+
+def thresholds(detector: Detector, *, false_alarm: float = 0.001) -> dict[str, float]:
+    """Simulate white noise to find `lower` and `upper` for a detector's settings.
+
+    Parameters
+    ----------
+    detector : RFilter, RArray, XBarR, MACD or FourPoint
+        Only its settings are read.
+    false_alarm : float
+        The share of steady samples whose statistic exceeds `upper`, from 1e-6 to under 0.5. A quarter
+        of them come to `lower` or less. The verdict holds between the two, so each false alarm lasts
+        for some samples.
+
+    Examples
+    --------
+    >>> found = thresholds(ssc.RArray(window=100), false_alarm=0.01)
+    >>> round(found["upper"], 1)
+    1.3
+    >>> detector = ssc.RArray(window=100, **found)
+    """
+    if not isinstance(detector, Thresholded):
+        raise TypeError(
+            f"detector must be an RFilter, RArray, XBarR, MACD or FourPoint, got {_checks.shown(detector)}"
+        )
+    if _checks.real("false_alarm", false_alarm, below=0.5) < SMALLEST_RATE:
+        raise ValueError(
+            f"false_alarm must be at least {SMALLEST_RATE:g} to be simulated, got {false_alarm:g}"
+        )
+    own = [name for name in detector._options if name not in Thresholded._options]
+    settings = tuple((name, getattr(detector, name)) for name in own)
+    return dict(zip(("lower", "upper"), _simulate(type(detector), settings, float(false_alarm))))  # type: ignore[arg-type]
+
+
+@lru_cache(maxsize=64)
+def _simulate(kind: Any, settings: tuple[tuple[str, Any], ...], false_alarm: float) -> tuple[float, float]:
+    detector, rng = kind(**dict(settings), upper=1e6), np.random.default_rng(0)  # upper lifts the cap
+    detector.run(rng.standard_normal(10 * math.ceil(detector._layout()[2])))
+    chunk, n_chunks = 500_000, min(math.ceil(0.002 / false_alarm), 100)
+    kept = math.ceil(false_alarm * chunk * n_chunks)
+    largest, lowers = np.empty(0), []
+    for _ in range(n_chunks):
+        statistics = detector.run(rng.standard_normal(chunk)).statistics
+        lowers.append(np.quantile(statistics, 0.25))
+        largest = np.partition(np.append(largest, statistics), -kept)[-kept:]
+    return float(np.mean(lowers)), float(largest.min())
+
+
+def sampling_interval(steady_values: Any) -> int:
+    """The shortest interval at which a steady stretch's samples are no longer correlated.
+
+    That is the first lag from which the autocorrelation stays, for three lags, under 0.05 or within
+    its own sampling error. Pass the result as a detector's `interval`.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(size=1000)
+    >>> sampling_interval(noise), sampling_interval(np.repeat(noise, 5))
+    (1, 5)
+    """
+    values = _checks.series("steady_values", steady_values)
+    finite = np.isfinite(values)
+    size = int(finite.sum())
+    if size < 50:
+        raise ValueError(f"steady_values must hold at least 50 finite samples, got {size}")
+    width = np.ptp(values[finite])
+    if width == 0:
+        raise ValueError("steady_values must vary; for a flat-lined signal set the detector's noise_floor")
+    deviations = np.where(finite, values - values[finite].mean(), 0.0) / width
+    covariances = np.fft.irfft(np.abs(np.fft.rfft(deviations, 2 * len(values))) ** 2)
+    correlations = covariances[1 : size // 10 + 3] / covariances[0]
+    small = np.abs(correlations) < max(0.05, 2.5 / math.sqrt(size))
+    settled = small[:-2] & small[1:-1] & small[2:]
+    if not settled.any():
+        raise ValueError(
+            f"steady_values must lose their autocorrelation within {size // 10} lags; "
+            "the stretch drifts, oscillates or is too short"
+        )
+    return int(settled.argmax()) + 1

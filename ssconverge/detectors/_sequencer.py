@@ -1,0 +1,91 @@
+"""Steps an experiment along: a change, then steady state, then the next change."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .. import _checks
+from ._base import Detector, State, fresh_copy
+from ._fourpoint import FourPoint
+
+
+class Sequencer(Detector):
+    """Wait for a transient, then for steady state, within a time limit.
+
+    Just after new conditions are set, a process still looks steady at the old ones. So a run ends
+    only once a transient has been seen. The next sample begins the next run. The verdict is
+    UNDECIDED until the first transient, and from then on the detector's.
+
+    Parameters
+    ----------
+    detector : Detector, optional
+        `FourPoint` by default. Use a `Vote` or a `BayesianPartition` for many variables.
+    time_limit : int, optional
+        The most samples in one run.
+
+    Attributes
+    ----------
+    ended : str or None
+        Set on the sample that ends a run: "steady", or at the time limit "no change" or "not settled".
+
+    References
+    ----------
+    R. R. Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section XI.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> sequencer, rng, level = Sequencer(time_limit=300), np.random.default_rng(0), 0.0
+    >>> for setpoint in (10, 10, 20):
+    ...     while True:
+    ...         level += (setpoint - level) / 30
+    ...         _ = sequencer.update(rng.normal(level, 0.1))
+    ...         if sequencer.ended:
+    ...             print(setpoint, sequencer.ended)
+    ...             break
+    10 steady
+    10 no change
+    20 steady
+    """
+
+    _options = ("time_limit",)
+    _kept = ("detector",)
+    _fields = ("state", "statistic", "detector", "_elapsed", "_changed", "_ended")
+
+    def __init__(self, *, detector: Detector | None = None, time_limit: int | None = None) -> None:
+        self.detector = FourPoint() if detector is None else fresh_copy(detector)
+        self.time_limit = None if time_limit is None else _checks.integer("time_limit", time_limit, minimum=1)
+        self.reset()
+
+    def reset(self) -> None:
+        super().reset()
+        self.detector.reset()
+        self._elapsed, self._changed, self._ended = 0, False, ""
+
+    @property
+    def ended(self) -> str | None:
+        return self._ended or None
+
+    def _samples(self, values: Any) -> Any:
+        return self.detector._samples(values)
+
+    def update(self, x: Any) -> State:
+        """Take one sample and return the verdict. `ended` says whether a run ended with it."""
+        state = self.detector.update(x)
+        self._elapsed += self.time_limit is not None  # time passes during a NaN too
+        self._changed = self._changed or state is State.TRANSIENT
+        self._ended = ""
+        if self._changed or self.state is not State.UNDECIDED:
+            self.state, self.statistic = state, self.detector.statistic
+        if self._changed and state is State.STEADY:
+            self._ended = "steady"
+        elif self._elapsed == self.time_limit:
+            self._ended = "not settled" if self._changed else "no change"
+        if self._ended:
+            self._elapsed, self._changed = 0, False
+        return self.state
+
+    def _explain(self) -> str:
+        return (
+            "No transient has been seen yet." if self.state is State.UNDECIDED else self.detector._explain()
+        )

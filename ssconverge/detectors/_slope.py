@@ -1,0 +1,124 @@
+"""Exact Bayesian inference on the slope of the latest straight segment."""
+
+from __future__ import annotations
+
+import bisect
+from functools import cache
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._observation import read
+from ._base import STATES, State
+from ._compiled import call
+from ._segmenter import CODE, CONFIDENCE, FILTERED, Segmenter
+from ._slope_recursion import COLUMNS, MEMORY, NOISE_SAMPLES, NU, SLOPE_IN_NOISE, recursion
+
+
+class BayesianSlope(Segmenter):
+    """STEADY when the latest straight segment is flat, with a probability above 0.9.
+
+    The signal is modelled as straight segments in white noise. The statistic is the probability index.
+
+    Parameters
+    ----------
+    max_slope : float, optional
+        The steepest slope that counts as flat, in the data's units a sample (s0). By default 0.02 of
+        the noise.
+    noise : float, optional
+        The noise's rough standard deviation. The prior has nu = 20 and gamma = nu * noise**2. By default
+        it is learnt from the stream, and each segment's prior is centred on the sample before it.
+    support : int or None
+        How many candidates for the segment's start to keep (m). None keeps all, which is exact, and
+        makes each sample cost more than the last.
+    change_rate : float
+        The prior probability that a sample begins a segment (p).
+
+    References
+    ----------
+    Wu, Chen and Zhou, IIE Transactions 48(7), 2016.
+
+    Examples
+    --------
+    >>> ramp_then_flat = np.minimum(np.arange(300), 100) + np.random.default_rng(0).normal(size=300)
+    >>> trace = BayesianSlope().run(ramp_then_flat)
+    >>> 100 < trace.first_steady < 200, 95 < trace.change_points[-1] < 105
+    (True, True)
+    """
+
+    _options = ("max_slope", "noise", "support", "change_rate")
+
+    def __init__(
+        self,
+        *,
+        max_slope: float | None = None,
+        noise: float | None = None,
+        support: int | None = 50,
+        change_rate: float = 0.2,
+    ) -> None:
+        self.max_slope = None if max_slope is None else _checks.real("max_slope", max_slope)
+        self.noise = None if noise is None else _checks.real("noise", noise)
+        super().__init__(support, change_rate)
+
+    def reset(self) -> None:
+        self._latest = np.zeros(FILTERED + 1)
+        self._memory = np.zeros(MEMORY)
+        self._table = np.zeros((self.support or 0, COLUMNS))
+        ratio = self.max_slope / self.noise if self.max_slope and self.noise else SLOPE_IN_NOISE
+        # Until steady data could have passed the test, failing it is no evidence of a transient.
+        warm_up = (12 / ratio / ratio * 1.645**2) ** (1 / 3) + (0 if self.noise else NOISE_SAMPLES)
+        self._settings = np.array([self.max_slope or 0.0, self.noise or 0.0, self.change_rate, 1.1 * warm_up])
+
+    @property
+    def filtered(self) -> float:
+        """The signal's expected value at the last sample, free of noise."""
+        return float(self._latest[FILTERED])
+
+    def update(self, x: Any) -> State:
+        """Take one sample and return the verdict."""
+        sample = np.empty(1)
+        sample[0] = x if isinstance(x, float) else float(read(x))
+        return STATES[int(self._advance(sample).item(CODE))]
+
+    def _advance(self, samples: _checks.Floats) -> _checks.Floats:
+        if self.support is None:
+            self._table = np.vstack([self._table, np.zeros((len(samples), COLUMNS))])
+        output = np.empty((len(samples), FILTERED + 1))
+        call(recursion, samples, output, self._latest, self._memory, self._table, self._settings)
+        return output
+
+    def _check_loaded(self) -> None:
+        if self._table.shape[1:] != (COLUMNS,):
+            raise ValueError(f"its table has the shape {self._table.shape}")
+
+    def run_length(self, noise: float | None = None) -> int:
+        """About how many samples of steady white noise it takes to say STEADY (equation 17).
+
+        Parameters
+        ----------
+        noise : float, optional
+            The noise's true standard deviation, if it is not the detector's own `noise`.
+        """
+        true = self.noise if noise is None else _checks.real("noise", noise)
+        if true is None and self.max_slope is not None:
+            raise ValueError("noise must be given, since max_slope is in the data's units")
+        true = true or 1.0
+        prior = self.noise or true
+        length = _run_length((self.max_slope or SLOPE_IN_NOISE * prior) / true, prior / true)
+        return length + (0 if self.noise else NOISE_SAMPLES)
+
+
+@cache
+def _run_length(max_slope: float, prior_noise: float) -> int:
+    """Equation 17, in units of the true noise."""
+    from scipy.stats import chi2
+
+    z = NormalDist().inv_cdf((1 + CONFIDENCE) / 2)
+
+    def is_enough(t: int) -> bool:
+        h = max_slope**2 * t * (t - 2 + NU) * (t * t - 1) / (12 * z * z) - NU * prior_noise**2
+        return bool(chi2.ppf(0.99, t - 2) <= h)
+
+    return bisect.bisect(range(10**15), False, lo=3, key=is_enough)

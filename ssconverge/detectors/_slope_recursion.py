@@ -1,0 +1,125 @@
+"""The recursion of Wu, Chen and Zhou (2016). Equation numbers are the paper's."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ._base import STEADY, TRANSIENT
+from ._segmenter import CODE, CONFIDENCE, COUNT, FILTERED, INDEX, WEIGHT, make_way, normalise
+
+NU = 20.0
+FLAT = 1e-4  # the prior's precision for slope and intercept: Sigma = 10^4 I
+NOISE_SAMPLES = 12  # taken before the first segment, to learn the noise
+NOISE_MEMORY = 50.0
+SLOPE_IN_NOISE = 0.02  # the paper's slope threshold over its noise
+FIRST_RATIO = math.exp(math.lgamma((NU + 1) / 2) - math.lgamma(NU / 2))
+
+# A candidate counts time from its own start, and measures from ORIGIN in units of 1 / GAIN, so that no
+# sum grows with the stream. SQUARES is H of equation 10, and RATIO the gamma ratio of equation 14.
+ORIGIN, GAIN, SLOPE, INTERCEPT, SQUARES, RATIO, COLUMNS = range(2, 9)
+SEEN, LAST, CHANGE, NOISE, REPEATS, LEVEL, MEMORY = range(7)
+
+
+def recursion(values: Any, output: Any, latest: Any, memory: Any, table: Any, settings: Any) -> None:
+    """A setting of 0 for the noise or the slope means that it is learnt."""
+    max_slope, given_noise, change_rate, warm_up = settings[0], settings[1], settings[2], settings[3]
+    for index in range(len(values)):
+        x = values[index]
+        if abs(x) < 1e300:
+            if memory[SEEN] == 0.0:
+                memory[LAST] = x
+                # The paper's prior is centred on 0, which only suits data that start within its reach.
+                memory[LEVEL] = 0.0 if abs(x) <= given_noise / math.sqrt(FLAT) else x
+            origin = memory[LEVEL] if given_noise > 0.0 else memory[LAST]
+            _learn_noise(x, memory)
+            noise = given_noise if given_noise > 0.0 else memory[NOISE]
+            latest[FILTERED] = x
+            if given_noise > 0.0 or (memory[SEEN] > NOISE_SAMPLES and noise > 1e-300):
+                slot = make_way(table, change_rate)
+                table[slot, ORIGIN], table[slot, GAIN] = origin, 1.0 / noise
+                table[slot, SLOPE] = table[slot, INTERCEPT] = 0.0
+                table[slot, SQUARES], table[slot, RATIO] = NU, FIRST_RATIO
+                _absorb(x, noise, table)
+                normalise(table, slot, latest)
+                _summarise(x, max_slope if max_slope > 0.0 else SLOPE_IN_NOISE * noise, table, latest)
+            if given_noise == 0.0 and memory[REPEATS] >= warm_up:  # frozen, with no noise left to learn
+                latest[INDEX] = 1.0
+            if latest[INDEX] > CONFIDENCE:
+                latest[CODE] = STEADY
+            elif memory[SEEN] > warm_up or latest[CODE] > 0.0:
+                latest[CODE] = TRANSIENT
+        for column in range(len(latest)):
+            output[index, column] = latest[column]
+
+
+def _learn_noise(x: float, memory: Any) -> None:
+    """Follow the mean absolute second difference, which a straight line does not raise."""
+    change, noise = x - memory[LAST], memory[NOISE]
+    memory[SEEN] += 1.0
+    if memory[SEEN] > 2.0:
+        bend = max(abs(change - memory[CHANGE]) / math.sqrt(12 / math.pi), 1e-6 * abs(change))
+        if memory[SEEN] > NOISE_SAMPLES and noise > 0.0 and memory[REPEATS] < 3.0:
+            bend = min(bend, 4.0 * noise)  # a step or a spike is not noise
+        memory[NOISE] = noise + (bend - noise) / min(memory[SEEN] - 2.0, NOISE_MEMORY)
+    memory[REPEATS] = memory[REPEATS] + 1.0 if change == 0.0 else 0.0
+    memory[LAST], memory[CHANGE] = x, change
+
+
+def _absorb(x: float, noise: float, table: Any) -> None:
+    """Weigh each candidate by its predictive density (equations 7 and 14), and add x to its line."""
+    for row in range(len(table)):
+        if table[row, WEIGHT] == 0.0:
+            continue
+        n, squares, gain = table[row, COUNT], table[row, SQUARES], table[row, GAIN]
+        a, b, c = _precision(n)
+        inverse = 1.0 / (a * c - b * b)
+        to_slope, to_intercept = (c * n - b) * inverse, (a - b * n) * inverse
+        shrink = 1.0 / (1.0 + n * to_slope + to_intercept)
+        error = (x - table[row, ORIGIN]) * gain - table[row, SLOPE] * n - table[row, INTERCEPT]
+        error = max(-1e100, min(error, 1e100))
+        added, per_square = error * error * shrink, 1.0 / squares
+        tail = math.exp(-0.5 * (n + NU + 1.0) * math.log(1.0 + added * per_square))
+        table[row, WEIGHT] *= (
+            table[row, RATIO] * math.sqrt(shrink * per_square) * tail * min(noise * gain, 1e100)
+        )
+        table[row, RATIO] = 0.5 * (n + NU) / table[row, RATIO]
+        table[row, SLOPE] += to_slope * shrink * error
+        table[row, INTERCEPT] += to_intercept * shrink * error
+        table[row, SQUARES] = squares + added
+        table[row, COUNT] = n + 1.0
+
+
+def _precision(n: float) -> tuple[float, float, float]:
+    """The entries of the inverse of M (equation 10) for the times 0 to n - 1."""
+    return (n - 1.0) * n * (2.0 * n - 1.0) * (1 / 6) + FLAT, (n - 1.0) * n * 0.5, n + FLAT
+
+
+def _summarise(x: float, max_slope: float, table: Any, latest: Any) -> None:
+    """The probability index (equation 12) and the filtered value (equation 13)."""
+    probability, offset = 0.0, 0.0
+    for row in range(len(table)):
+        weight, n, gain = table[row, WEIGHT], table[row, COUNT], table[row, GAIN]
+        if weight < 1e-12:
+            continue
+        slope = table[row, SLOPE]
+        offset += weight * ((table[row, ORIGIN] - x) + (slope * (n - 1.0) + table[row, INTERCEPT]) / gain)
+        if weight > 1e-5:  # the rest move the index by about 1e-4 at most, and would cost most of the time
+            a, b, c = _precision(n)
+            scale = math.sqrt((a * c - b * b) * (n + NU) / (table[row, SQUARES] * c))
+            limit = max_slope * gain
+            inside = _student((limit - slope) * scale, n + NU) - _student((-limit - slope) * scale, n + NU)
+            probability += weight * inside
+    latest[INDEX], latest[FILTERED] = min(probability, 1.0), x + offset
+
+
+def _student(t: float, dof: float) -> float:
+    """Student's distribution function by Hill's normalising transform (1970), good to 1e-9 from 21 dof."""
+    if abs(t) > 40.0:
+        return 1.0 if t > 0.0 else 0.0
+    a = dof - 0.5
+    b, y = 48.0 * a * a, a * math.log1p(t * t / dof)
+    z = (
+        ((((-0.4 * y - 3.3) * y - 24.0) * y - 85.5) / (0.8 * y * y + 100.0 + b) + y + 3.0) / b + 1.0
+    ) * math.sqrt(0.5 * y)
+    return 0.5 * math.erfc(-z if t > 0.0 else z)

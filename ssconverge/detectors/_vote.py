@@ -1,0 +1,136 @@
+"""One verdict from a detector on each of many variables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from ._base import STATES, STEADY, TRANSIENT, UNDECIDED, Detector, State, Trace, fresh_copy, one_row, rows
+from ._calibration import thresholds
+from ._fourpoint import FourPoint
+
+
+class Vote(Detector):
+    """Run a copy of one detector on each variable, and combine their verdicts.
+
+    A sample is a sequence, a dict or a pandas row; `run` takes one row a sample, or a DataFrame.
+    The statistic is the share of the variables that are steady.
+
+    Parameters
+    ----------
+    detector : Detector, optional
+        `FourPoint` by default.
+    rule : {"all", "most"}
+        "all": STEADY if all are steady, TRANSIENT if any is transient. "most": STEADY if at least
+        90% are steady, and otherwise TRANSIENT if at least 10% are transient.
+    false_alarm : float, optional
+        The false-alarm rate for the whole process. Each of N variables then gets the `thresholds` for
+        ``1 - (1 - false_alarm)**(1 / N)`` (equation 8). By default the detector keeps its own.
+
+    References
+    ----------
+    R. R. Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section IV.
+
+    Examples
+    --------
+    >>> vote, rng = Vote(false_alarm=0.01), np.random.default_rng(0)
+    >>> for minute in range(200):
+    ...     state = vote.update({"flow": rng.normal(5, 0.1), "level": rng.normal(minute, 1)})
+    >>> state, vote.holding_back
+    (<State.TRANSIENT: 'transient'>, ['level'])
+    """
+
+    _options = ("rule", "false_alarm")
+    _kept = ("detector",)
+    _fields = ("state", "statistic", "detector", "_size", "_named", "_names", "_voters")
+
+    def __init__(
+        self, *, detector: Detector | None = None, rule: str = "all", false_alarm: float | None = None
+    ) -> None:
+        self.detector = FourPoint() if detector is None else fresh_copy(detector)
+        self.rule = _checks.choice("rule", rule, ("all", "most"))
+        self.false_alarm = (
+            None if false_alarm is None else _checks.real("false_alarm", false_alarm, below=0.5)
+        )
+        if false_alarm is not None and not hasattr(self.detector, "upper"):
+            raise TypeError(
+                f"false_alarm must be left out for {type(self.detector).__name__}, which has no thresholds"
+            )
+        self.reset()
+
+    def reset(self) -> None:
+        super().reset()
+        self._size, self._named = 0, False
+        self._names: list[str] = []
+        self._voters: list[Detector] = []
+
+    def _template(self, name: str) -> Any:
+        if name == "_names":
+            return [""] * self._size
+        return [self.detector] * self._size if name == "_voters" else getattr(self, name)
+
+    @property
+    def holding_back(self) -> list[str] | list[int]:
+        """The variables that are not steady: their names if the samples had names, else their positions."""
+        places = [place for place, voter in enumerate(self._voters) if voter.state is not State.STEADY]
+        return [self._names[place] for place in places] if self._named else places
+
+    def update(self, x: Any) -> State:
+        """Take one value for each variable and return the verdict."""
+        names = [str(name) for name in x.keys()] if hasattr(x, "keys") and len(x) else None  # noqa: SIM118
+        sample = self._aligned(one_row(list(x.values()) if names and isinstance(x, Mapping) else x), names)
+        codes = [STATES.index(voter.update(value)) for voter, value in zip(self._voters, sample[0].tolist())]
+        self._combine(np.array([codes]))
+        return self.state
+
+    def run(self, values: Any) -> Trace:
+        """Take many samples, exactly as `update` would one by one, going on from the present state."""
+        samples = self._samples(values)
+        if not len(samples):
+            return Trace(np.empty(0, np.int8), np.empty(0))
+        samples = self._aligned(samples, [str(name) for name in getattr(values, "columns", ())] or None)
+        traces = [voter.run(column) for voter, column in zip(self._voters, samples.T)]
+        return Trace(*self._combine(np.column_stack([trace._codes for trace in traces])))
+
+    def _samples(self, values: Any) -> _checks.Floats:
+        return rows("values", values)
+
+    def _aligned(self, samples: _checks.Floats, names: list[str] | None) -> _checks.Floats:
+        """Check the variables against the first sample's, and put them in that order."""
+        size = samples.shape[1]
+        if not self._size:
+            voter = self.detector
+            if self.false_alarm is not None:
+                found = thresholds(voter, false_alarm=-math.expm1(math.log1p(-self.false_alarm) / size))
+                voter = type(voter)(**{name: getattr(voter, name) for name in voter._options} | found)
+            self._voters = [fresh_copy(voter) for _ in range(size)]
+            self._size, self._named, self._names = size, names is not None, names or [""] * size
+        if size != self._size:
+            raise ValueError(f"each sample must have {self._size} variables, as before, got {size}")
+        if names is None or not self._named or names == self._names:
+            return samples
+        if sorted(names) != sorted(self._names):
+            raise ValueError(f"the variables must be {self._names}, as before, got {names}")
+        return samples[:, [names.index(name) for name in self._names]]
+
+    def _combine(self, codes: Any) -> tuple[Any, _checks.Floats]:
+        steady, transient = (codes == STEADY).sum(axis=1), (codes == TRANSIENT).sum(axis=1)
+        if self.rule == "all":
+            cases = [steady == self._size, transient > 0]
+        else:
+            cases = [10 * steady >= 9 * self._size, 10 * transient >= self._size]
+        verdicts, shares = (
+            np.select(cases, [STEADY, TRANSIENT], UNDECIDED).astype(np.int8),
+            steady / self._size,
+        )
+        self.state, self.statistic = STATES[verdicts[-1]], float(shares[-1])
+        return verdicts, shares
+
+    def _explain(self) -> str:
+        waiting = self.holding_back
+        steady = f"{self._size - len(waiting)} of {self._size} variables are steady"
+        return f"{steady}; not {', '.join(map(repr, waiting))}." if waiting else f"{steady}."
