@@ -3,13 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-core lint
 
 demo: $(VENV)/.base
 	$(BIN)/ssconverge demo
 
-test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2
+test: $(VENV)/.test $(VENV)/.test-frameworks
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
+
+# Without the training frameworks, which are a large download.
+test-core: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --ignore tests/frameworks
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

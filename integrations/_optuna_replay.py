@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime
 
+from optuna.distributions import FloatDistribution, IntDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 from ssconverge import Monitor, Observation, Reason
 from ssconverge._observation import as_loss
-from ssconverge._search import Front, Leaderboard
+from ssconverge._search import Front, Leaderboard, Neighbours
 
 # A front's reference point is fixed from at least this many trials.
 OPENING_TRIALS = 10
@@ -30,6 +31,21 @@ def finishing_order(trial: FrozenTrial) -> tuple[datetime, int]:
     return trial.datetime_complete or datetime.min, trial.number
 
 
+def _place(trial: FrozenTrial) -> dict[str, float]:
+    """Each parameter as a share of its range. Two categories are a whole range apart."""
+    place = {}
+    for name, space in trial.distributions.items():
+        value = space.to_internal_repr(trial.params[name])
+        if isinstance(space, FloatDistribution | IntDistribution) and space.low < space.high:
+            value = (
+                math.log(value) / math.log(space.high / space.low)
+                if space.log
+                else value / (space.high - space.low)
+            )
+        place[name] = value
+    return place
+
+
 class Replay:
     """The verdict on a sequence of usable trials, extended one trial at a time.
 
@@ -43,6 +59,7 @@ class Replay:
         self.best: FrozenTrial | None = None
         self._signs = signs
         self._board = Leaderboard()
+        self._neighbours = Neighbours()
         self._front: Front | None = None
         self._n_params = 0
         self._best_loss = math.inf
@@ -72,7 +89,8 @@ class Replay:
     def _observe(self, trial: FrozenTrial) -> Observation:
         losses = self._losses(trial)
         if len(losses) == 1:
-            return self._board.observe(losses[0], self._n_params)
+            self._neighbours.add(losses[0], _place(trial))
+            return self._board.observe(losses[0], self._n_params, self._neighbours.scatter)
         if self._front is not None:
             return self._front.observe(losses, self._n_params)
         if len(self.trials) >= OPENING_TRIALS:

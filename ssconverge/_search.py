@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from statistics import median
 
 import numpy as np
 
@@ -25,7 +28,7 @@ class Leaderboard(Stateful):
         self._leaders: list[float] = []
         self._opening: list[float] = []  # the first distinct losses, sorted
 
-    def observe(self, loss: float, n_params: int) -> Observation:
+    def observe(self, loss: float, n_params: int, scatter: float | None = None) -> Observation:
         """Add a finite loss. The noise is the range of blind guesses, judged from the opening ones."""
         leaders, opening = self._leaders, self._opening
         bisect.insort(leaders, loss)
@@ -36,7 +39,32 @@ class Leaderboard(Stateful):
         # The lower quartile bounds the gap where most guesses earn a penalty or diverge.
         gap = min(opening[len(opening) // 2] - best, 10 * (opening[len(opening) // 4] - best))
         mean = best + sum((item - best) / len(leaders) for item in leaders)
-        return Observation(loss, level=best, leaders=mean, noise=GAPS * gap, n_params=n_params)
+        return Observation(
+            loss, level=best, leaders=mean, noise=GAPS * gap, scatter=scatter, n_params=n_params
+        )
+
+
+class Neighbours:
+    """Measures a search's noise at no cost, from the trials that land next to the best one."""
+
+    NEAR = 0.05  # of each parameter's range
+    SHARE = 0.3  # of their deviation: the rest may be the objective's own shape
+
+    def __init__(self) -> None:
+        self._best: Mapping[str, float] = {}
+        self._best_loss = math.inf
+        self._losses: deque[float] = deque(maxlen=OPENING + 1)
+        self.scatter: float | None = None
+
+    def add(self, loss: float, point: Mapping[str, float]) -> None:
+        """Take a trial, with each parameter as a share of its range."""
+        best = self._best
+        if point and point.keys() == best.keys() and all(abs(point[k] - best[k]) <= self.NEAR for k in point):
+            self._losses.append(loss)
+            if len(self._losses) > OPENING // 2:
+                self.scatter = self.SHARE * median(abs(b - a) for a, b in pairwise(self._losses))
+        if loss < self._best_loss:
+            self._best, self._best_loss = point, loss
 
 
 class Front:

@@ -8,6 +8,7 @@ from typing import Any
 from . import _checks
 from ._observation import Observation, as_loss, is_finite, objective, read
 from ._report import History, Reason, Report
+from ._schedule import NO_SCHEDULE, Outlook, Schedule
 from ._state import Stateful
 from .detectors import Detector, Plateau, State
 from .detectors._base import fresh_copy
@@ -53,6 +54,7 @@ class Monitor(Stateful):
         "_opening",
         "_repeats",
         "_history",
+        "_schedule",
     )
 
     def __init__(self, *, mode: str = "min", detector: Detector | None = None, warmup: int = 0) -> None:
@@ -70,19 +72,34 @@ class Monitor(Stateful):
         self._extra_evals = 0
         self._non_finite = 0
         self._history = History()
+        self._schedule = Schedule()
         self.detector.reset()
         self._opening = 0.0  # the first draw, and
         self._repeats = 0  # how often it has come so far; -1 once another has
 
-    def update(self, value: Any) -> bool:
-        """Take one step's value or `Observation`. True means stop, and stays True until `reset`."""
-        step = read(value)
+    def update(self, value: Any, *, lr: Any = None, hold: bool | str = False) -> bool:
+        """Take one step's value or `Observation`. True means stop, and stays True until `reset`.
+
+        Parameters
+        ----------
+        lr : float, optional
+            The learning rate that gave this value. A change of over 1% restarts the evidence.
+        hold : bool or str
+            True while a drop of the rate is still ahead, or words for whatever else the run waits
+            for. Only NaN or infinite values can then stop it.
+        """
+        plain = lr is None and hold is False
+        return self._update(read(value), NO_SCHEDULE if plain else Outlook.from_user(lr, hold))
+
+    def _update(self, step: float | Observation, outlook: Outlook) -> bool:
         if self._reason is Reason.RUNNING:
-            self._reason = self._advance(step)
+            self._reason = self._advance(step, outlook)
         return self._reason is not Reason.RUNNING
 
-    def _advance(self, step: float | Observation) -> Reason:
+    def _advance(self, step: float | Observation, outlook: Outlook = NO_SCHEDULE) -> Reason:
         """Record a step and return the verdict on it."""
+        if self._schedule.restarts(outlook, self._best_loss, self._history.values):
+            self.detector._restart()
         index = len(self._history.values)
         finite = is_finite(step)
         loss = as_loss(step, self._sign)
@@ -98,9 +115,10 @@ class Monitor(Stateful):
             self._best_step, self._best_loss = index, level
         self._non_finite = 0 if finite else self._non_finite + 1
 
+        self._schedule.waiting_for = ""
         if counts and self._non_finite >= NON_FINITE_RUN:
             return Reason.NON_FINITE
-        if state is State.STEADY:
+        if not self._schedule.holds(outlook, self._best_loss) and state is State.STEADY:
             return Reason.WORSENING if self.detector._worsening else Reason.STEADY
         return Reason.RUNNING
 
@@ -139,4 +157,5 @@ class Monitor(Stateful):
             return f"The first {self.warmup} steps are warm-up, and no evidence."
         if self._repeats > 1:
             return "Every value so far is the same, which is no evidence of convergence."
-        return self.detector._explain()
+        waiting = self._schedule.waiting_for
+        return self.detector._explain() + (f" A stop waits for {waiting}." if waiting else "")

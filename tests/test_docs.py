@@ -15,6 +15,7 @@ ROOT = Path(__file__).parent.parent
 BLOCKS = {
     f"{page.name}-{index}": code
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if page.name != "frameworks.md"  # tests/frameworks runs that one
     for index, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 }
 

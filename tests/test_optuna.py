@@ -170,3 +170,11 @@ def test_saves_and_pickles():
     for copy in (loaded, pickle.loads(pickle.dumps(stop))):
         assert copy.report == stop.report
         assert copy.should_stop(study) and copy.report == stop.report
+
+
+@pytest.mark.parametrize("noise", [0.1, 10])
+def test_a_noisy_study_stops_without_a_signal(noise):
+    rng, stop = np.random.default_rng(0), SteadyStateCallback()
+    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
+    study.optimize(lambda t: t.suggest_float("x", -2, 2) ** 2 + rng.normal(0, noise), 250, callbacks=[stop])
+    assert stop.report.stopped and study.best_params["x"] ** 2 < 2 * noise

@@ -93,6 +93,10 @@ class Detector(Stateful, abc.ABC):
         self.state = State.UNDECIDED
         self.statistic = 0.0
 
+    def _restart(self) -> None:
+        """Forget the evidence, because the process has changed in mid-run."""
+        self.reset()
+
     @abc.abstractmethod
     def update(self, x: Any) -> State:
         """Take one sample and return the verdict."""

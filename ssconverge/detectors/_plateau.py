@@ -52,7 +52,17 @@ class Plateau(Detector):
     """
 
     _options = ("caution",)
-    _fields = ("state", "statistic", "_worsening", "_blocks", "_gain", "_tolerance", "_needed")
+    _fields = (
+        "state",
+        "statistic",
+        "_worsening",
+        "_blocks",
+        "_gain",
+        "_tolerance",
+        "_needed",
+        "_top",
+        "_early",
+    )
 
     def __init__(self, *, caution: float = 1.0) -> None:
         self.caution = _checks.real("caution", caution)
@@ -64,6 +74,16 @@ class Plateau(Detector):
         self._blocks = Blocks()
         self._gain = self._tolerance = 0.0
         self._needed = 0.0  # steps before a verdict
+        self._top, self._early = -math.inf, -math.inf  # what is kept of the run before a restart
+
+    def _restart(self) -> None:
+        """Keep how far the run has come, or a flat stretch after a restart would pass for a slow start."""
+        blocks = self._blocks
+        top, early = max([self._top, *blocks.levels.full]), self._early
+        if early == -math.inf and blocks.n_steps >= 4:
+            early = blocks.best_by(math.isqrt(blocks.n_steps))
+        self.reset()
+        self._top, self._early = top, early
 
     def update(self, x: Any) -> State:
         step = read(x)
@@ -80,7 +100,8 @@ class Plateau(Detector):
         blocks, means = self._blocks, self._blocks.levels.full
         self.state, self.statistic = State.UNDECIDED, 0.0
         self._needed = max(self.caution * max(MIN_STEPS, STEPS_PER_PARAM * n_params), 12.0)
-        unit = max(means) - min(means)
+        top = max(self._top, *means)
+        unit = top - min(means)
         if blocks.n_steps < self._needed or not 0 < unit < math.inf:
             return
         # From here on everything is in units of the run's range, so that no square overflows.
@@ -88,7 +109,7 @@ class Plateau(Detector):
         start = len(levels) - round(WINDOW * len(levels))
         now = sum(levels[start:]) / len(levels[start:])
         jitter = median(blocks.jitters.full[start:]) / unit
-        progress, setback = max(levels) - now, now - min(levels)
+        progress, setback = (top - means[-1]) / unit - now, now - min(levels)
         moved = max(progress, setback)
         negligible = NOISE_SHARE * noise / unit
         idle = min(IDLE_MOVE * max(jitter, negligible) / moved, 1.0) ** 2
@@ -100,11 +121,11 @@ class Plateau(Detector):
             tolerance = IDLE_SHARE * jitter
         else:
             # The first steps often fall by orders of magnitude, which says nothing about the end.
-            late_progress = (blocks.best_by(math.isqrt(blocks.n_steps)) - min(means)) / unit
+            early = max(self._early, blocks.best_by(math.isqrt(blocks.n_steps)))
             tolerance = max(
                 min(JITTER_SHARE * jitter, JITTER_CAP * progress),
                 negligible,
-                progress_share * late_progress if _is_slowing(levels) else 0.0,
+                progress_share * (early - min(means)) / unit if _is_slowing(levels) else 0.0,
             )
         tolerance = max(tolerance, SCATTER_SHARE * median(blocks.scatters.full[start:]) / unit)
         fall, error = line(levels[start:])

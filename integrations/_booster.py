@@ -1,0 +1,48 @@
+"""What the adapters for gradient boosting share."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Sequence
+
+from ssconverge import _metrics
+
+from ._training import PARAMETERS as TRAINING_PARAMETERS
+from ._training import TrainingAdapter
+
+PARAMETERS = f"""monitor : str, optional
+        A metric such as "auc", or a data set and a metric such as "valid-auc". By default the
+        framework's own choice for early stopping, on data that are not trained on.
+    {TRAINING_PARAMETERS}"""
+
+
+class BoosterAdapter(TrainingAdapter):
+    """A position is a round, counted from the model's first."""
+
+    def _choose(self, results: Sequence[tuple[str, str]], trained_on: Collection[str]) -> int:
+        """The index of the (data set, metric) to watch, among results in order of preference."""
+        names = [f"{data}-{metric}" for data, metric in results]
+        wanted = self._name or self.monitor
+        if wanted in names:
+            return names.index(wanted)
+        held_out = [
+            i
+            for i, (data, _) in enumerate(results)
+            if data not in trained_on and not _metrics.is_training(data)
+        ]
+        if not held_out:
+            raise ValueError(
+                f"there is no validation set to watch; the metrics present are {sorted(names)}. Add one, or "
+                "name a training metric in full with monitor="
+            )
+        for index in held_out:
+            if wanted in (None, results[index][1]):
+                return index
+        raise self._missing(names)
+
+
+def warn_of_dart() -> None:
+    warnings.warn(
+        "DART rescales earlier trees, so no earlier round can be restored; the last round's model is kept",
+        stacklevel=3,
+    )

@@ -1,0 +1,184 @@
+"""Steady-state stopping for hand-written PyTorch loops."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, Self
+
+from ssconverge import Detector, State, _checks
+from ssconverge._extras import needs
+from ssconverge._observation import read
+from ssconverge._schedule import Outlook
+
+with needs("torch"):
+    import torch
+
+from ._torch_base import TorchAdapter, agree
+from ._torch_schedules import outlook
+
+__all__ = ["SteadyStateCallback", "SteadyStateLR"]
+
+
+class _Loop(TorchAdapter):
+    def __init__(self, model: torch.nn.Module | None, mode: str, sync: bool, **options: Any) -> None:
+        super().__init__(mode=_checks.choice("mode", mode, ("min", "max")), **options)
+        self.model = model
+        self.sync = _checks.flag("sync", sync)
+
+    @property
+    def model(self) -> torch.nn.Module | None:
+        return self._network
+
+    @model.setter
+    def model(self, model: torch.nn.Module | None) -> None:
+        if model is not None and not isinstance(model, torch.nn.Module):
+            raise TypeError(f"model must be a torch.nn.Module, got {_checks.shown(model)}")
+        self._network = model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__
+
+    def __enter__(self) -> Self:
+        self._begin()
+        return self
+
+    def reset(self) -> None:
+        """Forget the run. A ``with`` block does this by itself, unless state was just loaded."""
+        self._resumed = False
+        self._forget()
+
+    def _take(self, step: Any, ahead: Outlook) -> bool:
+        if self.sync:
+            step, ahead = agree(step, ahead)
+        self._resumed = False
+        self._watch("loss")
+        if self._step(step, self._position + 1, ahead):
+            self._restore()
+        return self._stopped
+
+
+class SteadyStateCallback(_Loop):
+    """Say when a training loop should stop, and keep its best weights.
+
+    Call it with each validation loss, after the scheduler's step or before. The best weights are
+    loaded at a stop, and at the end of a ``with`` block however that ends.
+
+    Parameters
+    ----------
+    model : torch.nn.Module, optional
+        The network whose best weights to keep.
+    scheduler : scheduler or list of them, optional
+        A plateau waits while one has a change of the rate ahead, or cuts that still help.
+    mode : {"min", "max"}
+        Whether lower or higher is better.
+    restore_best : bool
+        Whether to keep a copy of the best weights in main memory, and load it when training ends.
+    sync : bool
+        Under torch.distributed, whether to average each value over the ranks, which must then all call.
+    detector : Detector, optional
+        The test for steady state; `Plateau` by default.
+    warmup : int
+        How many opening evaluations to leave out.
+
+    Examples
+    --------
+    >>> with SteadyStateCallback(model=torch.nn.Linear(1, 1)) as stop:
+    ...     for epoch in range(1000):
+    ...         if stop(1 + 0.8**epoch):
+    ...             break
+    >>> stop.report.reason
+    <Reason.STEADY: 'steady'>
+    """
+
+    _options = ("mode", "restore_best", "sync", "warmup")
+    _kept = ("model", "scheduler", "detector")
+
+    def __init__(
+        self,
+        *,
+        model: torch.nn.Module | None = None,
+        scheduler: Any = None,
+        mode: str = "min",
+        restore_best: bool = True,
+        sync: bool = True,
+        detector: Detector | None = None,
+        warmup: int = 0,
+    ) -> None:
+        super().__init__(model, mode, sync, restore_best=restore_best, detector=detector, warmup=warmup)
+        self.scheduler = scheduler
+        self._schedulers()
+
+    def _schedulers(self) -> list[Any]:
+        given = self.scheduler if isinstance(self.scheduler, list | tuple) else [self.scheduler]
+        found = [
+            getattr(item, "scheduler", item) for item in given if item is not None
+        ]  # accelerate wraps them
+        if not all(hasattr(item, "optimizer") for item in found):
+            raise TypeError(
+                f"scheduler must be a learning-rate scheduler, got {_checks.shown(self.scheduler)}"
+            )
+        return found
+
+    def update(self, value: Any, *, lr: Any = None, hold: bool | str = False) -> bool:
+        """Take one evaluation; True means stop. `lr` and `hold` are those of `Monitor.update`."""
+        step, given, schedulers = read(value), Outlook.from_user(lr, hold), self._schedulers()
+        if self._stopped:
+            self._begin()  # a loop leaves at a stop, so this is another run, unless the stop was just loaded
+        found = outlook([item.optimizer for item in schedulers], [(item, math.inf) for item in schedulers])
+        rate = found.lr if lr is None else given.lr
+        return self._take(step, Outlook(rate, given.hold or found.hold, found.reducible))
+
+    __call__ = update
+
+
+class SteadyStateLR(_Loop):
+    """Cut the learning rate at each steady state, and stop when a cut gains nothing.
+
+    It takes the place of both ``ReduceLROnPlateau`` and early stopping.
+
+    Parameters
+    ----------
+    optimizer : torch.optim.Optimizer
+        Every parameter group's rate is cut.
+    factor : float
+        What a cut multiplies the rate by.
+    model, mode, restore_best, sync, detector, warmup
+        As for `SteadyStateCallback`.
+    """
+
+    _options = ("factor", "mode", "restore_best", "sync", "warmup")
+    _kept = ("optimizer", "model", "detector")
+
+    def __init__(
+        self,
+        optimizer: torch.optim.Optimizer,
+        *,
+        factor: float = 0.1,
+        model: torch.nn.Module | None = None,
+        mode: str = "min",
+        restore_best: bool = True,
+        sync: bool = True,
+        detector: Detector | None = None,
+        warmup: int = 0,
+    ) -> None:
+        if not hasattr(optimizer, "param_groups"):
+            raise TypeError(f"optimizer must be a torch optimizer, got {_checks.shown(optimizer)}")
+        super().__init__(model, mode, sync, restore_best=restore_best, detector=detector, warmup=warmup)
+        self.optimizer = optimizer
+        self.factor = _checks.real("factor", factor, below=0.9)
+
+    def step(self, value: Any) -> bool:
+        """Take one evaluation, and cut the rate if that is due. True means stop."""
+        step = read(value)
+        if self._stopped:
+            return True
+        stop = self._take(step, replace(outlook([self.optimizer], []), reducible=True))
+        if not stop and self._monitor.detector.state is State.STEADY:
+            for group in self.optimizer.param_groups:
+                group["lr"] *= self.factor
+        return stop
+
+    def get_last_lr(self) -> list[float]:
+        """The present rate of each parameter group."""
+        return [float(group["lr"]) for group in self.optimizer.param_groups]

@@ -1,0 +1,148 @@
+"""One set of checks for every training adapter."""
+
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import ssconverge as ssc
+from ssconverge import Reason
+
+from ..helpers import replay, through_json
+from .harness import callback, train
+
+NETWORKS = ["torch", "lightning", "keras", "transformers"]
+BOOSTERS = ["xgboost", "lightgbm"]
+RAY = pytest.param("ray", marks=pytest.mark.xdist_group("ray"))
+ALL = [*NETWORKS, *BOOSTERS, RAY]
+EPOCHS = np.arange(400)
+# Values that float32 and six decimals hold exactly, since some frameworks round. The best is at 12.
+CURVE = 1 + np.abs(EPOCHS - 12).clip(max=8 + 4 * (EPOCHS < 12)) / 8 + (EPOCHS % 3 == 1) / 32
+EXPECTED = replay(CURVE)
+FLAT = 1 + np.maximum(10 - EPOCHS, 0) / 4 + (EPOCHS % 3 == 1) / 32
+
+
+@pytest.fixture
+def fit(request, framework, tmp_path):
+    if framework == "ray":
+        request.getfixturevalue("local_ray")
+    return lambda stop, folder="a", **settings: train(framework, stop, tmp_path / folder, **settings)
+
+
+def assert_best_is_back(framework, run, epoch):
+    if framework != "ray":
+        assert run.final == pytest.approx(run.prints[epoch], abs=1e-6)
+        assert run.final != pytest.approx(run.prints[max(run.prints)], abs=1e-6)
+
+
+@pytest.mark.parametrize("framework", ALL)
+def test_stops_real_training_with_no_arguments(framework, fit):
+    stop = callback(framework)
+    run = fit(stop, budget=400)
+    assert stop.report.stopped and stop.report.n_steps == len(run.prints) < 400
+    assert stop.report.best_value > 0  # neither a sanity check nor the training set, which log -9
+
+
+@pytest.mark.parametrize("framework", ALL)
+def test_agrees_with_a_monitor_and_starts_a_second_fit_afresh(framework, fit):
+    stop = callback(framework)
+    fit(stop, curve=CURVE - 0.5)
+    run = fit(stop, "b", curve=CURVE)
+    assert stop.report == EXPECTED and len(run.prints) == EXPECTED.n_steps
+    assert_best_is_back(framework, run, 12)
+    loaded = callback(framework)
+    loaded.load_state_dict(through_json(stop.state_dict()))
+    assert loaded.report == pickle.loads(pickle.dumps(stop)).report == EXPECTED
+
+
+@pytest.mark.parametrize("framework", [*NETWORKS, *BOOSTERS])
+def test_restores_the_best_when_the_budget_runs_out(framework, fit):
+    stop = callback(framework)
+    assert_best_is_back(framework, fit(stop, curve=CURVE, budget=18), 12)
+    assert not stop.report.stopped
+
+
+@pytest.mark.parametrize("framework", [*NETWORKS, *BOOSTERS])
+def test_resumes_from_a_checkpoint(framework, fit):
+    first = fit(callback(framework), curve=CURVE, crash=20)
+    if framework in NETWORKS:
+        assert_best_is_back(framework, first, 12)
+    stop = callback(framework)
+    second = fit(stop, curve=CURVE, resume=True)
+    assert stop.report == EXPECTED and list(second.prints) == list(range(20, EXPECTED.n_steps))
+    assert second.final == pytest.approx(first.prints[12], abs=1e-6)
+
+
+@pytest.mark.parametrize("framework", NETWORKS)
+def test_a_stopped_run_stays_stopped(framework, fit):
+    stop, again = callback(framework), callback(framework)
+    first, second = fit(stop, budget=400), fit(again, budget=400, resume=True)
+    assert again.report == stop.report and second.final == first.final
+    assert len(second.prints) <= (framework == "transformers")  # its Trainer always takes one step
+
+
+@pytest.mark.parametrize("framework", ALL)
+def test_an_accuracy_is_maximized(framework, fit):
+    stop = callback(framework, **metric_options(framework, "accuracy") or {"mode": "max"})
+    fit(stop, curve=4 - CURVE, metric="accuracy")
+    assert (stop.report.best_step, stop.report.best_value, stop.report.n_steps) == (12, 3, EXPECTED.n_steps)
+
+
+def metric_options(framework, name):
+    prefix = {"transformers": "eval_", "xgboost": "", "lightgbm": ""}.get(framework, "val_")
+    return {} if framework == "torch" else {"monitor": prefix + name}
+
+
+@pytest.mark.parametrize("framework", [*NETWORKS[1:], "xgboost", RAY])
+def test_an_unclear_name_is_refused(framework, fit):
+    with pytest.raises(ValueError, match=r"score' does not say whether lower is better"):
+        fit(callback(framework, **metric_options(framework, "score")), curve=CURVE, metric="score")
+
+
+@pytest.mark.parametrize("framework", ALL[1:])
+def test_a_missing_metric_fails_at_once(framework, fit):
+    curve = CURVE[:1]  # a second evaluation would be an IndexError
+    with pytest.raises(ValueError, match=r"typo' is missing; the metrics present are .*loss"):
+        fit(callback(framework, **metric_options(framework, "typo")), curve=curve)
+
+
+@pytest.mark.parametrize("framework", ALL)
+def test_warm_up_and_another_detector(framework, fit):
+    stop = callback(framework, warmup=3, detector=ssc.RArray(window=10))
+    curve = np.r_[0.5, 0.5, 0.5, FLAT]
+    fit(stop, curve=curve)
+    assert stop.report == replay(curve, warmup=3, detector=ssc.RArray(window=10))
+    assert stop.report.stopped and stop.report.best_value == 1
+
+
+@pytest.mark.parametrize("framework", ALL)
+def test_nan_stops_it_even_with_a_drop_ahead(framework, fit):
+    stop = callback(framework)
+    run = fit(stop, curve=np.where(EPOCHS < 14, CURVE, np.nan), drop=100)
+    assert (stop.report.reason, len(run.prints)) == (Reason.NON_FINITE, 19)
+    assert_best_is_back(framework, run, 12)
+
+
+@pytest.mark.parametrize("framework", [*NETWORKS, RAY])
+def test_waits_for_a_scheduled_drop(framework, fit):
+    stop = callback(framework)
+    fit(stop, curve=FLAT - 0.5 * (EPOCHS >= 50), drop=50)
+    assert replay(FLAT).n_steps < 50 < 78 <= stop.report.n_steps < 100
+    assert (stop.report.reason, stop.report.best_value) == (Reason.STEADY, 0.5)
+
+
+@pytest.mark.parametrize("framework", NETWORKS)
+def test_waits_for_cuts_while_they_help(framework, fit):
+    stop = callback(framework)
+    fit(stop, curve=FLAT - 0.5 * (EPOCHS >= 55), reduce=True)
+    assert stop.report.stopped and stop.report.best_value == 0.5
+    assert 120 < stop.report.n_steps < 135  # cuts at about 52 and 97, then 30 epochs of evidence
+
+
+@pytest.mark.parametrize("framework", ALL)
+def test_a_missing_extra_is_named(framework):
+    code = f"import sys; sys.modules[{framework!r}] = None; import ssconverge.integrations.{framework}"
+    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    assert f'ImportError: this needs the "{framework}" extra' in error

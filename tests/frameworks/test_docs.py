@@ -1,0 +1,37 @@
+"""Runs each framework's snippet in the manual, and the examples that need a framework."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+SETUP, *BLOCKS = re.findall(
+    r"```python\n(.*?)```", (ROOT / "docs/frameworks.md").read_text("utf-8"), re.DOTALL
+)
+CASES = [
+    pytest.param(code, id=str(index), marks=[pytest.mark.xdist_group("ray")] * ("from ray" in code))
+    for index, code in enumerate(BLOCKS)
+]
+
+
+@pytest.mark.parametrize("code", CASES)
+def test_snippet(code, request, capsys, tmp_path, monkeypatch):
+    if "from ray" in code:
+        request.getfixturevalue("local_ray")
+    monkeypatch.chdir(tmp_path)
+    exec(SETUP + code, {"__name__": "__main__"})
+    assert "Stopped after" in capsys.readouterr().out
+
+
+def test_training_without_a_validation_set(capsys):
+    runpy.run_path(str(ROOT / "examples/frameworks/torch_without_validation.py"))
+    assert "Stopped after" in capsys.readouterr().out
+
+
+def test_trials_that_stop_on_steady_state_are_complete():
+    found = runpy.run_path(str(ROOT / "examples/frameworks/optuna_and_torch.py"))
+    trials = found["study"].trials
+    assert {trial.state.name for trial in trials} == {"COMPLETE"} and found["study_stop"].report.stopped
+    assert sum(trial.user_attrs["stopped"] for trial in trials) > len(trials) / 2
