@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from ssconverge import Detector, Monitor, Observation, Report, _checks
+from ssconverge import Detector, Monitor, Observation, Reason, Report, _checks
+from ssconverge._progress import Progress
 from ssconverge._state import Stateful
 
 Signal = Callable[[Any], Observation | float]
@@ -15,10 +16,12 @@ class Adapter(Stateful):
     """Holds the monitor of one run at a time."""
 
     _options: ClassVar[tuple[str, ...]] = ("warmup",)
-    _kept: ClassVar[tuple[str, ...]] = ("detector",)
+    _kept: ClassVar[tuple[str, ...]] = ("detector", "verbose")
     _fields: ClassVar[tuple[str, ...]] = ("_monitor",)
 
-    def __init__(self, *, detector: Detector | None = None, warmup: int = 0) -> None:
+    def __init__(self, *, detector: Detector | None = None, warmup: int = 0, verbose: bool = False) -> None:
+        self.verbose = _checks.flag("verbose", verbose)
+        self._progress = Progress()
         self._monitor = Monitor(detector=detector, warmup=warmup)
         self.detector = detector
         self.warmup = self._monitor.warmup
@@ -28,17 +31,32 @@ class Adapter(Stateful):
         """The verdict on the present run, or on the last one."""
         return self._monitor.report
 
+    @property
+    def _stopped(self) -> bool:
+        return self._monitor._reason is not Reason.RUNNING
+
+    def _tell(self) -> bool:
+        """Print progress if that was asked for, and return whether to stop."""
+        if self.verbose:
+            self._progress.show(lambda: self.report, self._stopped)
+        return self._stopped
+
 
 class SignalAdapter(Adapter):
     """An adapter that can put the optimizer's current point through a signal."""
 
-    _kept: ClassVar[tuple[str, ...]] = ("signal", "detector")
+    _kept: ClassVar[tuple[str, ...]] = ("signal", "detector", "verbose")
     _fields: ClassVar[tuple[str, ...]] = ("_monitor", "_signal_state")
 
     def __init__(
-        self, *, signal: Signal | None = None, detector: Detector | None = None, warmup: int = 0
+        self,
+        *,
+        signal: Signal | None = None,
+        detector: Detector | None = None,
+        warmup: int = 0,
+        verbose: bool = False,
     ) -> None:
-        super().__init__(detector=detector, warmup=warmup)
+        super().__init__(detector=detector, warmup=warmup, verbose=verbose)
         self.signal = None if signal is None else _checks.function("signal", signal)
 
     @property

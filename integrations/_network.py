@@ -36,11 +36,14 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
         wait_for_schedule: bool = True,
         detector: Detector | None = None,
         warmup: int = 0,
+        verbose: bool = False,
     ) -> None:
         self.restore_best = _checks.flag("restore_best", restore_best)
         self.wait_for_schedule = _checks.flag("wait_for_schedule", wait_for_schedule)
         self._network: Any = None
-        TrainingAdapter.__init__(self, monitor=monitor, mode=mode, detector=detector, warmup=warmup)
+        TrainingAdapter.__init__(
+            self, monitor=monitor, mode=mode, detector=detector, warmup=warmup, verbose=verbose
+        )
 
     @abc.abstractmethod
     def _copy_weights(self) -> Any:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime
 
+from optuna import Study
 from optuna.distributions import FloatDistribution, IntDistribution
+from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from ssconverge import Monitor, Observation, Reason
+from ssconverge import Detector, Monitor, Observation, Reason, Report
 from ssconverge._observation import as_loss
 from ssconverge._search import Front, Leaderboard, Neighbours
 
@@ -25,6 +26,10 @@ def is_usable(trial: FrozenTrial) -> bool:
         and all(map(math.isfinite, trial.values))
         and all(value <= 0 for value in trial.constraints.values())
     )
+
+
+def signs_of(study: Study) -> list[float]:
+    return [-1.0 if direction is StudyDirection.MAXIMIZE else 1.0 for direction in study.directions]
 
 
 def finishing_order(trial: FrozenTrial) -> tuple[datetime, int]:
@@ -53,8 +58,9 @@ class Replay:
     together. A trial begun later can lift it: somebody has gone on with the study.
     """
 
-    def __init__(self, monitor: Monitor, signs: Sequence[float]) -> None:
-        self.monitor = monitor
+    def __init__(self, signs: list[float], detector: Detector | None, warmup: int) -> None:
+        # A front's hypervolume is to be maximized, whatever the objectives' own directions.
+        self.monitor = Monitor(mode="min" if signs == [1.0] else "max", detector=detector, warmup=warmup)
         self.trials: list[FrozenTrial] = []
         self.best: FrozenTrial | None = None
         self._signs = signs
@@ -85,6 +91,13 @@ class Replay:
     @property
     def best_value(self) -> float:
         return self.monitor._sign * self._best_loss
+
+    @property
+    def report(self) -> Report:
+        """The monitor's report, with the best trial's number as the best step."""
+        if self.best is None:
+            return self.monitor.report
+        return replace(self.monitor.report, best_step=self.best.number, best_value=self.best_value)
 
     def _observe(self, trial: FrozenTrial) -> Observation:
         losses = self._losses(trial)

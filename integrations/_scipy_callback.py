@@ -39,14 +39,21 @@ class SteadyStateCallback(SignalAdapter):
         The test for steady state; `Plateau` by default.
     warmup : int
         How many opening iterations to leave out.
+    verbose : bool
+        Whether to print a line of progress at the first step, every ten seconds, and at the stop.
     """
 
     _fields = (*SignalAdapter._fields, "_hops", "_best_x", "_subset", "_shortcut", "_iteration")
 
     def __init__(
-        self, *, signal: Signal | None = None, detector: Detector | None = None, warmup: int = 0
+        self,
+        *,
+        signal: Signal | None = None,
+        detector: Detector | None = None,
+        warmup: int = 0,
+        verbose: bool = False,
     ) -> None:
-        super().__init__(signal=signal, detector=detector, warmup=warmup)
+        super().__init__(signal=signal, detector=detector, warmup=warmup, verbose=verbose)
         self.reset()
 
     @classmethod
@@ -68,7 +75,7 @@ class SteadyStateCallback(SignalAdapter):
         self._iteration = 0
 
     def __call__(self, *args: Any, intermediate_result: Any = None) -> bool:
-        if self._monitor.report.stopped:
+        if self._stopped:
             self.reset()  # scipy never calls again after a stop, so this is another run
         if len(args) == 3:
             return self._hop(args[0], args[1])
@@ -92,7 +99,8 @@ class SteadyStateCallback(SignalAdapter):
         step = self._observe(result)
         if "population_energies" in result and not is_finite(step) and self.report.best_step is None:
             return False  # still looking for a point at which the objective is defined
-        return self._monitor.update(step)
+        self._monitor.update(step)
+        return self._tell()
 
     def _observe(self, result: Any) -> Observation:
         size = np.size(result.x)
@@ -147,4 +155,5 @@ class SteadyStateCallback(SignalAdapter):
             if loss == step.level:
                 self._best_x = np.ravel(x).astype(float).tolist()
             step = replace(self._measure(np.array(self._best_x)), n_params=step.n_params)
-        return self._monitor.update(step)
+        self._monitor.update(step)
+        return self._tell()

@@ -18,6 +18,10 @@ from ._network import NetworkAdapter
 
 
 class TorchAdapter(NetworkAdapter):
+    def _tell(self) -> bool:
+        first = not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
+        return super()._tell() if first else self._stopped
+
     def _copy_weights(self) -> Any:
         weights = self._network.state_dict()  # a new dict, whose metadata the modules need back
         copies: dict[Any, torch.Tensor] = {}  # tied weights are copied once

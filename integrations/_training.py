@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
-from ssconverge import Detector, Monitor, Observation, Reason, _checks, _metrics
+from ssconverge import Detector, Monitor, Observation, Report, _checks, _metrics
 from ssconverge._schedule import NO_SCHEDULE, Outlook
 
 from ._adapter import Adapter
@@ -15,7 +16,9 @@ PARAMETERS = """mode : {"min", "max"}, optional
     detector : Detector, optional
         The test for steady state; `Plateau` by default.
     warmup : int
-        How many opening evaluations to leave out."""
+        How many opening evaluations to leave out.
+    verbose : bool
+        Whether to print a line of progress at the first step, every ten seconds, and at the stop."""
 
 
 class TrainingAdapter(Adapter):
@@ -31,10 +34,11 @@ class TrainingAdapter(Adapter):
         mode: str | None = None,
         detector: Detector | None = None,
         warmup: int = 0,
+        verbose: bool = False,
     ) -> None:
         if monitor is not None and not isinstance(monitor, str):
             raise TypeError(f"monitor must be the name of a metric, got {_checks.shown(monitor)}")
-        Adapter.__init__(self, detector=detector, warmup=warmup)
+        Adapter.__init__(self, detector=detector, warmup=warmup, verbose=verbose)
         self.monitor = monitor
         self.mode = None if mode is None else _checks.choice("mode", mode, ("min", "max"))
         self._resumed = False
@@ -57,8 +61,10 @@ class TrainingAdapter(Adapter):
         self._resumed = False
 
     @property
-    def _stopped(self) -> bool:
-        return self._monitor._reason is not Reason.RUNNING
+    def report(self) -> Report:
+        """The verdict on the present training, or on the last one."""
+        report = self._monitor.report
+        return replace(report, _view=replace(report._view, name=self._name))
 
     def _wanted(self, names: Iterable[str]) -> str | None:
         """The name to watch. It may be missing from `names`."""
@@ -88,6 +94,7 @@ class TrainingAdapter(Adapter):
             if self._monitor._best_step != best:
                 self._best_position = position
                 self._keep_best()
+            self._tell()
         return self._stopped
 
     def _keep_best(self) -> None:

@@ -46,10 +46,13 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
         wait_for_schedule: bool = True,
         detector: Detector | None = None,
         warmup: int = 0,
+        verbose: bool = False,
     ) -> None:
         keras.callbacks.Callback.__init__(self)
         options = {"restore_best": restore_best, "wait_for_schedule": wait_for_schedule}
-        super().__init__(monitor=monitor, mode=mode, detector=detector, warmup=warmup, **options)
+        super().__init__(
+            monitor=monitor, mode=mode, detector=detector, warmup=warmup, verbose=verbose, **options
+        )
 
     def _copy_weights(self) -> Any:
         return [np.array(weight) for weight in self.model.get_weights()]
@@ -95,7 +98,14 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
         if self._skipped:  # the only way to keep a fit from its first epoch
             self._model._initial_epoch = self.params["epochs"]
 
+    def _tell(self) -> bool:
+        return (
+            self._stopped
+        )  # Keras's bar is still open when an epoch ends, so the line waits for the next hook
+
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        if self._name:
+            super()._tell()
         if self._stopped:  # a BackupAndRestore that comes later in the list has set the first epoch again
             self._stay_stopped()
             self.model.stop_training = True
@@ -121,6 +131,7 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
         if self._skipped:
             self._model._initial_epoch = None
         self._restore()
+        super()._tell()
 
     def _direction(self, name: str) -> str | None:
         """What a compiled metric says of itself."""

@@ -7,14 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 from optuna import Study
-from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial
 
-from ssconverge import Detector, Monitor, Observation, Reason, Report
+from ssconverge import Detector, Observation, Report
 from ssconverge._observation import from_replicates, is_finite
 
 from ._adapter import Signal, SignalAdapter
-from ._optuna_replay import Replay, finishing_order, is_usable
+from ._optuna_replay import Replay, finishing_order, is_usable, signs_of
 
 __all__ = ["SteadyStateCallback"]
 
@@ -38,14 +37,21 @@ class SteadyStateCallback(SignalAdapter):
         The test for steady state; `Plateau` by default.
     warmup : int
         How many opening trials to leave out, if that is more than the sampler's start-up.
+    verbose : bool
+        Whether to print a line of progress at the first step, every ten seconds, and at the stop.
     """
 
     _fields = (*SignalAdapter._fields, "_best_number", "_best_value")
 
     def __init__(
-        self, *, signal: Signal | None = None, detector: Detector | None = None, warmup: int = 0
+        self,
+        *,
+        signal: Signal | None = None,
+        detector: Detector | None = None,
+        warmup: int = 0,
+        verbose: bool = False,
     ) -> None:
-        super().__init__(signal=signal, detector=detector, warmup=warmup)
+        super().__init__(signal=signal, detector=detector, warmup=warmup, verbose=verbose)
         self._best_number, self._best_value = -1, 0.0
         self._forget_study()
 
@@ -87,7 +93,7 @@ class SteadyStateCallback(SignalAdapter):
             self._store_draws(study, finished)
         with self._lock:
             self._catch_up(study)
-            return self._monitor._reason is not Reason.RUNNING
+            return self._tell()
 
     def _store_draws(self, study: Study, finished: FrozenTrial | None) -> None:
         """Put the best parameters through the signal, once for each trial that ends."""
@@ -99,7 +105,7 @@ class SteadyStateCallback(SignalAdapter):
         finished = finished or max(usable, key=finishing_order, default=None)
         if finished is None or not is_usable(finished) or f"{_DRAWS}{finished.number}" in study.user_attrs:
             return
-        sign = _signs(study)[0]
+        sign = signs_of(study)[0]
         step = self._measure(dict(min(usable, key=lambda trial: sign * trial.values[0]).params))
         draws = list(step.replicates or [step.value]) if is_finite(step) else []
         study.set_user_attr(f"{_DRAWS}{finished.number}", {"draws": draws, "n_evals": step.n_evals})
@@ -136,17 +142,10 @@ class SteadyStateCallback(SignalAdapter):
         return from_replicates(entry["draws"], n_evals=entry["n_evals"])
 
     def _new_replay(self, study: Study) -> Replay:
-        signs = _signs(study)
-        # A front's hypervolume is to be maximized, whatever the objectives' own directions.
-        mode = "min" if signs == [1.0] else "max"
-        self._monitor = Monitor(mode=mode, detector=self.detector, warmup=max(self.warmup, _startup(study)))
-        self._best_number = -1
+        replay = Replay(signs_of(study), self.detector, max(self.warmup, _startup(study)))
+        self._monitor, self._best_number = replay.monitor, -1
         self._undrawn: list[int] = []
-        return Replay(self._monitor, signs)
-
-
-def _signs(study: Study) -> list[float]:
-    return [-1.0 if direction is StudyDirection.MAXIMIZE else 1.0 for direction in study.directions]
+        return replay
 
 
 def _startup(study: Study) -> int:

@@ -48,8 +48,9 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         mode: str | None = None,
         detector: Detector | None = None,
         warmup: int = 0,
+        verbose: bool = False,
     ) -> None:
-        super().__init__(monitor=monitor, mode=mode, detector=detector, warmup=warmup)
+        super().__init__(monitor=monitor, mode=mode, detector=detector, warmup=warmup, verbose=verbose)
         self.experiment = _checks.flag("experiment", experiment)
         self._controller: Any = None
 
@@ -116,4 +117,9 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
             n_params = min(len(flatten_dict(result.get("config", {}))), 5) or 1
             seen = self._board.observe(trial._best_loss, n_params)
             self._monitor.update(as_loss(seen, self._monitor._sign))
+        if self.verbose:
+            self._progress.show(
+                lambda: self.report if self.experiment else trial.report,
+                self._stopped if self.experiment else stop,
+            )
         return stop

@@ -36,6 +36,8 @@ _PARAMETERS = """
         The test for steady state; `Plateau` by default.
     warmup : int
         How many opening epochs to leave out.
+    verbose : bool
+        Whether to print a line of progress at the first step, every ten seconds, and at the stop.
     random_state : int, RandomState or None
         Seeds the split, the shuffles and the subsets, and the estimator if it has no seed of its own.
 
@@ -63,6 +65,7 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         validation_fraction: float | None = 0.1,
         detector: Detector | None = None,
         warmup: int = 0,
+        verbose: bool = False,
         random_state: Any = None,
     ) -> None:
         self.estimator = estimator
@@ -70,11 +73,12 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         self.validation_fraction = validation_fraction
         self.detector = detector
         self.warmup = warmup
+        self.verbose = verbose
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
         """Train until the watched loss is steady, and keep the best model."""
-        monitor = Monitor(detector=self.detector, warmup=self.warmup)
+        monitor = Monitor(detector=self.detector, warmup=self.warmup, verbose=bool(self.verbose))
         max_epochs = _checks.integer("max_epochs", self.max_epochs, minimum=1)
         share = 0 if self.validation_fraction is None else self.validation_fraction
         share = _checks.real("validation_fraction", share, below=1, zero=True)

@@ -80,6 +80,8 @@ class SteadyStateCallback(_Loop):
         The test for steady state; `Plateau` by default.
     warmup : int
         How many opening evaluations to leave out.
+    verbose : bool
+        Whether to print a line of progress at the first step, every ten seconds, and at the stop.
 
     Examples
     --------
@@ -92,7 +94,7 @@ class SteadyStateCallback(_Loop):
     """
 
     _options = ("mode", "restore_best", "sync", "warmup")
-    _kept = ("model", "scheduler", "detector")
+    _kept = ("model", "scheduler", "detector", "verbose")
 
     def __init__(
         self,
@@ -104,8 +106,11 @@ class SteadyStateCallback(_Loop):
         sync: bool = True,
         detector: Detector | None = None,
         warmup: int = 0,
+        verbose: bool = False,
     ) -> None:
-        super().__init__(model, mode, sync, restore_best=restore_best, detector=detector, warmup=warmup)
+        super().__init__(
+            model, mode, sync, restore_best=restore_best, detector=detector, warmup=warmup, verbose=verbose
+        )
         self.scheduler = scheduler
         self._schedulers()
 
@@ -143,12 +148,12 @@ class SteadyStateLR(_Loop):
         Every parameter group's rate is cut.
     factor : float
         What a cut multiplies the rate by.
-    model, mode, restore_best, sync, detector, warmup
+    model, mode, restore_best, sync, detector, warmup, verbose
         As for `SteadyStateCallback`.
     """
 
     _options = ("factor", "mode", "restore_best", "sync", "warmup")
-    _kept = ("optimizer", "model", "detector")
+    _kept = ("optimizer", "model", "detector", "verbose")
 
     def __init__(
         self,
@@ -161,10 +166,13 @@ class SteadyStateLR(_Loop):
         sync: bool = True,
         detector: Detector | None = None,
         warmup: int = 0,
+        verbose: bool = False,
     ) -> None:
         if not hasattr(optimizer, "param_groups"):
             raise TypeError(f"optimizer must be a torch optimizer, got {_checks.shown(optimizer)}")
-        super().__init__(model, mode, sync, restore_best=restore_best, detector=detector, warmup=warmup)
+        super().__init__(
+            model, mode, sync, restore_best=restore_best, detector=detector, warmup=warmup, verbose=verbose
+        )
         self.optimizer = optimizer
         self.factor = _checks.real("factor", factor, below=0.9)
 

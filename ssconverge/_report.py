@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import enum
+import html
 from array import array
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 from ._state import Stateful
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Reason(enum.Enum):
@@ -26,6 +31,17 @@ class History(Stateful):
     def __init__(self) -> None:
         self.values = array("d")
         self.statistics = array("d")  # NaN where the detector had no verdict
+
+
+@dataclass(frozen=True)
+class View:
+    """What a picture of a report needs."""
+
+    history: History
+    best_index: int
+    mode: str
+    statistic: tuple[str, float]  # its name, and its threshold for steady state
+    name: str = ""  # the objective's
 
 
 _WHY = {
@@ -61,7 +77,7 @@ class Report:
     best_value: float | None
     extra_evals: int
     evidence: str
-    _history: History = field(repr=False, compare=False)
+    _view: View = field(repr=False, compare=False)
 
     @property
     def stopped(self) -> bool:
@@ -79,3 +95,40 @@ class Report:
         if self.extra_evals:
             best += f" The signal made {self.extra_evals} extra evaluations."
         return f"{verdict}\n{best}\n{self.evidence}"
+
+    def _one_line(self) -> str:
+        best = (
+            "no finite value"
+            if self.best_value is None
+            else f"best {self.best_value:.6g} at step {self.best_step}"
+        )
+        if self.stopped:
+            return f"stopped after {self.n_steps} steps, {_WHY[self.reason]}; {best}"
+        return f"step {self.n_steps - 1}, {best}. {self.evidence}"
+
+    def _repr_html_(self) -> str:
+        verdict, best, evidence = map(html.escape, str(self).split("\n", 2))
+        color = {Reason.RUNNING: "#888", Reason.STEADY: "#009E73"}.get(self.reason, "#D55E00")
+        # These two classes keep MathJax from reading dollar signs in a name.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore" '
+            f'style="border-left:4px solid {color};padding:2px 10px">'
+            f"<b>{verdict}</b><br>{best}<br>{evidence}</div>"
+        )
+
+    def plot(self, ax: Any = None) -> Axes:
+        """Draw the objective, its noise, the best step and the stop, with the evidence below.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, or a pair of them, optional
+            Where to draw. A single one is split in two.
+
+        Returns
+        -------
+        Axes
+            The upper panel.
+        """
+        from ._plots import plot_report
+
+        return plot_report(self, ax)

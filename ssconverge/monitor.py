@@ -7,7 +7,8 @@ from typing import Any
 
 from . import _checks
 from ._observation import Observation, as_loss, is_finite, objective, read
-from ._report import History, Reason, Report
+from ._progress import Progress
+from ._report import History, Reason, Report, View
 from ._schedule import NO_SCHEDULE, Outlook, Schedule
 from ._state import Stateful
 from .detectors import Detector, Plateau, State
@@ -30,6 +31,8 @@ class Monitor(Stateful):
     warmup : int
         How many opening steps to leave out. They are no evidence, cannot stop the run, and give
         up the best value to the first finite one that follows.
+    verbose : bool
+        Whether to print a line of progress at the first step, every ten seconds, and at the stop.
 
     Examples
     --------
@@ -43,7 +46,7 @@ class Monitor(Stateful):
     """
 
     _options = ("mode", "warmup")
-    _kept = ("detector",)
+    _kept = ("detector", "verbose")
     _fields = (
         "detector",
         "_reason",
@@ -57,10 +60,13 @@ class Monitor(Stateful):
         "_schedule",
     )
 
-    def __init__(self, *, mode: str = "min", detector: Detector | None = None, warmup: int = 0) -> None:
+    def __init__(
+        self, *, mode: str = "min", detector: Detector | None = None, warmup: int = 0, verbose: bool = False
+    ) -> None:
         self.mode = _checks.choice("mode", mode, ("min", "max"))
         self.warmup = _checks.integer("warmup", warmup, minimum=0)
         self.detector = Plateau() if detector is None else fresh_copy(detector)
+        self.verbose = _checks.flag("verbose", verbose)
         self._sign = 1.0 if mode == "min" else -1.0
         self.reset()
 
@@ -73,6 +79,7 @@ class Monitor(Stateful):
         self._non_finite = 0
         self._history = History()
         self._schedule = Schedule()
+        self._progress = Progress()
         self.detector.reset()
         self._opening = 0.0  # the first draw, and
         self._repeats = 0  # how often it has come so far; -1 once another has
@@ -94,6 +101,8 @@ class Monitor(Stateful):
     def _update(self, step: float | Observation, outlook: Outlook) -> bool:
         if self._reason is Reason.RUNNING:
             self._reason = self._advance(step, outlook)
+            if self.verbose:
+                self._progress.show(lambda: self.report, self._reason is not Reason.RUNNING)
         return self._reason is not Reason.RUNNING
 
     def _advance(self, step: float | Observation, outlook: Outlook = NO_SCHEDULE) -> Reason:
@@ -147,7 +156,7 @@ class Monitor(Stateful):
             best_value=self._sign * self._best_loss if found else None,
             extra_evals=self._extra_evals,
             evidence=self._evidence(),
-            _history=self._history,
+            _view=View(self._history, self._best_step, self.mode, self.detector._scale()),
         )
 
     def _evidence(self) -> str:

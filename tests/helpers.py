@@ -1,9 +1,15 @@
+import inspect
 import json
 
 import numpy as np
 
 import ssconverge as ssc
 
+DETECTORS = [
+    item
+    for item in map(vars(ssc).get, ssc.__all__)
+    if inspect.isclass(item) and issubclass(item, ssc.Detector) and not inspect.isabstract(item)
+]
 UNIVARIATE = [
     ssc.RFilter,
     ssc.RArray,

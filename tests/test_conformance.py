@@ -9,13 +9,8 @@ import pytest
 import ssconverge as ssc
 from ssconverge import State
 
-from .helpers import decay, through_json
+from .helpers import DETECTORS, decay, through_json
 
-DETECTORS = [
-    item
-    for item in map(vars(ssc).get, ssc.__all__)
-    if inspect.isclass(item) and issubclass(item, ssc.Detector) and not inspect.isabstract(item)
-]
 pytestmark = [pytest.mark.parametrize("make", DETECTORS), pytest.mark.filterwarnings("error")]
 
 

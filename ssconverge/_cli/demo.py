@@ -93,7 +93,7 @@ JOBS = (
 )
 
 
-def demo() -> None:
+def run(args: object) -> None:
     row = "{:<29}{:<12}{:>8}{:>7}   {:<14}{:>8}{:>9}"
     print(row.format("", "work", "without", "with", "quality", "without", "with"))
     for name, unit, measure, job in JOBS:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import abc
 import copy
 import enum
+import math
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,9 @@ from numpy.typing import NDArray
 from .. import _checks
 from .._observation import Observation, read
 from .._state import Stateful
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class State(enum.Enum):
@@ -50,7 +54,8 @@ class Trace:
     segment_lengths: _checks.Floats | None = None
     change_points: list[int] | None = None
 
-    def __init__(self, codes: NDArray[np.int8], statistics: _checks.Floats) -> None:
+    def __init__(self, codes: NDArray[np.int8], statistics: _checks.Floats, values: _checks.Floats) -> None:
+        self._values = values.copy()  # the caller may reuse its array
         self._codes = codes
         self.statistics = statistics
 
@@ -62,6 +67,12 @@ class Trace:
     def first_steady(self) -> int | None:
         steady = self._codes == STEADY
         return int(steady.argmax()) if steady.any() else None
+
+    def plot(self, ax: Any = None) -> Axes:
+        """Draw the signal with its steady and transient stretches, and any change points."""
+        from .._plots import plot_trace
+
+        return plot_trace(self, ax)
 
     def __len__(self) -> int:
         return len(self._codes)
@@ -103,17 +114,21 @@ class Detector(Stateful, abc.ABC):
 
     def run(self, values: Any) -> Trace:
         """Take many samples, exactly as `update` would one by one, going on from the present state."""
-        observed = isinstance(values, list | tuple) and all(isinstance(x, Observation) for x in values)
-        samples = values if observed else self._samples(values).tolist()
+        samples = self._samples(values)
+        observed = isinstance(values, list | tuple) and values and isinstance(values[0], Observation)
         codes, statistics = np.empty(len(samples), np.int8), np.empty(len(samples))
-        for index, sample in enumerate(samples):
+        for index, sample in enumerate(values if observed else samples.tolist()):
             codes[index] = STATES.index(self.update(sample))
             statistics[index] = self.statistic
-        return Trace(codes, statistics)
+        return Trace(codes, statistics, samples)
 
     def _samples(self, values: Any) -> _checks.Floats:
         """Check the input of `run`."""
         return plain_values(values)
+
+    def _scale(self) -> tuple[str, float]:
+        """For a picture: the statistic's name, and its threshold for steady state or NaN."""
+        return "statistic", math.nan
 
     def _explain(self) -> str:
         """The evidence for the present verdict, as one sentence."""

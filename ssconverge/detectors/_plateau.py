@@ -135,11 +135,14 @@ class Plateau(Detector):
         self.state = State.STEADY if self.statistic <= 1 else State.TRANSIENT
         self._worsening = -fall > 2 * DOUBT * error + jitter and setback > 3 * jitter
 
+    def _scale(self) -> tuple[str, float]:
+        return "gain / tolerance", 1.0
+
     def _explain(self) -> str:
         if self.state is State.UNDECIDED:
             if self._blocks.n_steps < self._needed:
                 return (
-                    f"Too little evidence yet: {self._blocks.n_steps} steps of the {self._needed:.0f} needed."
+                    f"Too little evidence yet: {self._blocks.n_steps} of the {self._needed:.0f} steps needed."
                 )
             return "Too little evidence yet."
         window = f"The last {round(WINDOW * self._blocks.n_steps)} steps"

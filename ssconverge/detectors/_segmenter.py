@@ -58,7 +58,7 @@ class Segmenter(Detector):
         """Take many samples, exactly as `update` would one by one, going on from the present state."""
         samples = self._samples(values)
         output = self._advance(samples) if len(samples) else np.empty((0, FILTERED + 1))
-        trace = Trace(output[:, CODE].astype(np.int8), output[:, INDEX])
+        trace = Trace(output[:, CODE].astype(np.int8), output[:, INDEX], samples)
         trace.filtered = output[:, FILTERED:].reshape(samples.shape)
         trace.segment_lengths = output[:, LENGTH]
         used = _finite_rows(samples)
@@ -99,6 +99,9 @@ class Segmenter(Detector):
         shares = np.zeros(len(samples))
         shares[used[first + 1 :]] = starting[first + 1 : -1] / n_paths
         return shares
+
+    def _scale(self) -> tuple[str, float]:
+        return "P(steady)", CONFIDENCE
 
     def _explain(self) -> str:
         if self.state is State.UNDECIDED:

@@ -85,6 +85,9 @@ class Sequencer(Detector):
             self._elapsed, self._changed = 0, False
         return self.state
 
+    def _scale(self) -> tuple[str, float]:
+        return self.detector._scale()
+
     def _explain(self) -> str:
         return (
             "No transient has been seen yet." if self.state is State.UNDECIDED else self.detector._explain()

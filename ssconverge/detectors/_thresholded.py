@@ -98,7 +98,10 @@ class Thresholded(Detector):
             gate, counters, memory = map(np.array, (self._gate, self._counters, self._memory))
             fast(samples, codes, statistics, gate, counters, self._settings, memory)
             self._gate, self._counters, self._memory = gate.tolist(), counters.tolist(), memory.tolist()
-        return Trace(codes, statistics)
+        return Trace(codes, statistics, samples)
+
+    def _scale(self) -> tuple[str, float]:
+        return "statistic", self.lower
 
     def _explain(self) -> str:
         if self.state is State.UNDECIDED:

@@ -91,10 +91,10 @@ class Vote(Detector):
         """Take many samples, exactly as `update` would one by one, going on from the present state."""
         samples = self._samples(values)
         if not len(samples):
-            return Trace(np.empty(0, np.int8), np.empty(0))
+            return Trace(np.empty(0, np.int8), np.empty(0), samples)
         samples = self._aligned(samples, [str(name) for name in getattr(values, "columns", ())] or None)
         traces = [voter.run(column) for voter, column in zip(self._voters, samples.T)]
-        return Trace(*self._combine(np.column_stack([trace._codes for trace in traces])))
+        return Trace(*self._combine(np.column_stack([trace._codes for trace in traces])), samples)
 
     def _samples(self, values: Any) -> _checks.Floats:
         return rows("values", values)
@@ -129,6 +129,9 @@ class Vote(Detector):
         )
         self.state, self.statistic = STATES[verdicts[-1]], float(shares[-1])
         return verdicts, shares
+
+    def _scale(self) -> tuple[str, float]:
+        return "share steady", 1.0 if self.rule == "all" else 0.9
 
     def _explain(self) -> str:
         waiting = self.holding_back

@@ -146,3 +146,10 @@ def test_a_missing_extra_is_named(framework):
     code = f"import sys; sys.modules[{framework!r}] = None; import ssconverge.integrations.{framework}"
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert f'ImportError: this needs the "{framework}" extra' in error
+
+
+@pytest.mark.parametrize("framework", ALL)
+def test_verbose(framework, fit, capsys):
+    fit(callback(framework, verbose=True), curve=CURVE)
+    said = [line for line in capsys.readouterr().err.splitlines() if "ssconverge: " in line]
+    assert said[-1].startswith(f"ssconverge: stopped after {EXPECTED.n_steps} steps") and len(said) < 8

@@ -1,0 +1,197 @@
+"""``ssconverge replay``: where a logged run would have been stopped."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import Detector, Monitor, Report
+from .._checks import Floats
+from .._logs import LogError, Table, series
+from .._logs.table import Column, key
+from .._metrics import direction, is_training
+from .._schedule import CHANGE
+from .common import make_detector, read, save_plot, show
+
+START_UP = 10  # a storage does not name its sampler, so this is that of Optuna's default
+
+
+@dataclass
+class Outcome:
+    name: str
+    report: Report
+    values: Floats  # the whole run's objective, as the monitor would have recorded it
+    notes: list[str]
+    counter: str = ""  # the log's own name for its steps, and
+    counts: Any = None  # their numbers
+
+
+def run(args: argparse.Namespace) -> None:
+    detector, log = make_detector(args.detector, args.caution), read(args)
+    if not isinstance(log, Table):
+        outcome = _storage(log, args, detector)
+    elif log.find(["number"]) and (
+        log.find(["state"]) or any(key(c.name).startswith("params ") for c in log.columns)
+    ):
+        outcome = _dataframe(log, args, detector)
+    else:
+        outcome = _curve(log, args, detector)
+    if args.plot:
+        from .._plots import plot_report
+
+        report = replace(outcome.report, _view=replace(outcome.report._view, name=outcome.name))
+        save_plot(args.plot, lambda ax: plot_report(report, ax, outcome.values[report.n_steps :]))
+    result = _summary(outcome)
+    show(args, result, _lines(outcome, result))
+
+
+def _curve(table: Table, args: argparse.Namespace, detector: Detector) -> Outcome:
+    column = series.named(table, args.column) if args.column else series.obvious(table)
+    if not args.column and is_training(column.name):
+        table.notes.append(
+            f"No validation loss is logged, so the training metric {column.name!r} is watched."
+        )
+    order = series.in_order(table, column)
+    values, rows = column.values[order], column.rows[order]
+    monitor = Monitor(mode=args.mode or _mode(table, column, values), detector=detector)
+    rates = series.rates(table, column, rows)
+    if rates is None:
+        if any(map(monitor.update, values)) and table.find(series.EPOCHS):
+            table.notes.append(
+                "No learning rate is logged. If it had a schedule, an adapter would wait for that."
+            )
+    else:  # the log knows the schedule's future, as a framework's scheduler does
+        lowest, highest = (way.accumulate(rates[::-1])[::-1] for way in (np.minimum, np.maximum))
+        ahead = highest - lowest > CHANGE * highest
+        any(monitor.update(value, lr=rate, hold=hold) for value, rate, hold in zip(values, rates, ahead))
+        if ahead.any():
+            table.notes.append(
+                f"The learning rate changes until step {ahead.sum()}, and a plateau waits for that."
+            )
+    counter = series.step_column(table)
+    if counter is None or counter is column or not table.named:
+        return Outcome(column.name, monitor.report, values, table.notes)
+    return Outcome(column.name, monitor.report, values, table.notes, counter.name, counter.at(rows))
+
+
+def _mode(table: Table, column: Column, values: Floats) -> str:
+    """What the name says. An export calls its column "Value", and has the metric in the file's name."""
+    nameless = not table.named or key(column.name) == "value"
+    mode = direction(Path(table.source_name).stem if nameless else column.name)
+    if mode is not None:
+        if nameless:
+            table.notes.append(
+                f"The file's name says that {'lower' if mode == 'min' else 'higher'} is better."
+            )
+        return mode
+    finite = values[np.isfinite(values)]
+    third = len(finite) // 3
+    if table.named and third >= 10 and np.median(finite[-third:]) > np.quantile(finite[:third], 0.75):
+        raise LogError(
+            f"{column.name!r} rises, and its name does not say whether that is good; pass --mode min or max"
+        )
+    table.notes.append("Lower is taken to be better; if it is not, pass --mode max.")
+    return "min"
+
+
+def _dataframe(table: Table, args: argparse.Namespace, detector: Detector) -> Outcome:
+    from .._logs.studies import trials_of
+
+    objectives = [c for c in table.columns if key(c.name).split(" ")[0] in ("value", "values")]
+    if not args.column and len(objectives) != 1:
+        raise LogError(
+            f"choose one objective with --column, from {series.listed(objectives or table.columns)}"
+        )
+    column = series.named(table, args.column) if args.column else objectives[0].checked()
+    if any("constraint" in key(other.name) for other in table.columns):
+        table.notes.append(
+            "Constraints are not read from a table, so infeasible trials count; replay the storage."
+        )
+    trials = trials_of(table, column)
+    mode = args.mode or _mode(table, column, np.array([trial.value for trial in trials], float))
+    return _trials(column.name, trials, [1.0 if mode == "min" else -1.0], detector, table.notes)
+
+
+def _storage(studies: dict[str, Any], args: argparse.Namespace, detector: Detector) -> Outcome:
+    from ssconverge.integrations._optuna_replay import finishing_order, signs_of
+
+    names = [name for name in studies if args.column in (None, name)] or [
+        n for n in studies if args.column == "value"
+    ]
+    if len(names) != 1:
+        raise LogError(
+            f"choose a study with --column, from {list(studies)}" if studies else "the storage holds no study"
+        )
+    signs = signs_of(studies[names[0]])
+    if args.mode and signs != [1.0 if args.mode == "min" else -1.0]:
+        raise LogError(f"--mode {args.mode} is not the direction stored with the study; leave it out")
+    trials = sorted(studies[names[0]].get_trials(deepcopy=False), key=finishing_order)
+    notes = ["The objective is the hypervolume of the study's front."] * (len(signs) > 1)
+    return _trials(names[0], trials, signs, detector, notes)
+
+
+def _trials(
+    name: str, trials: list[Any], signs: list[float], detector: Detector, notes: list[str]
+) -> Outcome:
+    from ssconverge.integrations._optuna_replay import Replay, is_usable
+
+    usable = list(filter(is_usable, trials))
+    if not usable:
+        raise LogError("no trial is complete, finite and feasible")
+    replay, first_stop = Replay(signs, detector, START_UP), None
+    for trial in usable:
+        replay.add(trial, None)
+        if first_stop is None and replay.report.stopped:
+            first_stop = replay.report
+    values = np.array(replay.monitor._history.values)
+    return Outcome(
+        name, first_stop or replay.report, values, notes, "trial", np.array([t.number for t in usable])
+    )
+
+
+def _summary(outcome: Outcome) -> dict[str, Any]:
+    report, mode = outcome.report, outcome.report._view.mode
+    finite = outcome.values[np.isfinite(outcome.values)]
+    overall = float(finite.min() if mode == "min" else finite.max()) if finite.size else None
+    return {
+        "column": outcome.name,
+        "mode": mode,
+        "n_values": len(outcome.values),
+        "stopped": report.stopped,
+        "reason": report.reason.value,
+        "n_steps": report.n_steps,
+        "best_step": report.best_step,
+        "best_value": report.best_value,
+        "best_overall": overall,
+        "saved": 1 - report.n_steps / len(outcome.values),
+        "missed_gain": None
+        if overall is None or report.best_value is None
+        else abs(overall - report.best_value),
+        "notes": outcome.notes,
+    }
+
+
+def _lines(outcome: Outcome, result: dict[str, Any]) -> Iterator[str]:
+    report, better = outcome.report, "lower" if result["mode"] == "min" else "higher"
+    yield f"Read {result['n_values']} values of {outcome.name!r}; {better} is better."
+    yield from str(report).splitlines()
+    if not report.stopped:
+        return
+    place = ""
+    if outcome.counter:
+        place = (
+            f" at {outcome.counter} {outcome.counts[report.n_steps - 1]:.10g} of {outcome.counts[-1]:.10g}"
+        )
+    yield f"Stopping{place} saves {result['saved']:.0%} of the run."
+    if result["missed_gain"]:
+        gain, reached = result["missed_gain"], result["best_overall"]
+        yield f"The rest of the run still gained {gain:.3g}, and reached {reached:.6g}."
+    elif result["missed_gain"] is None and result["best_overall"] is not None:
+        yield f"The rest of the run recovered, and reached {result['best_overall']:.6g}."
+    else:
+        yield "The rest of the run gained nothing."

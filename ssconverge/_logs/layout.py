@@ -1,0 +1,134 @@
+"""Works out, from its first lines, how a delimited file is laid out."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise, zip_longest
+
+from .numbers import decimal_mark, is_number
+from .table import NOT_LOGGED, LogError, repaired
+
+SPACES, NOTHING = " ", "\0"  # as delimiters
+_LONE_COMMA = re.compile(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?|[-+a-zA-Z]+")
+_UNIT = re.compile(r"[(\[].*[)\]]|deg\w*|(?!.*[a-zA-Z]{4}).{0,8}")
+
+
+@dataclass
+class Layout:
+    delimiter: str
+    names: list[str]  # empty if there is no header
+    start: int  # how many lines come before the first row of data
+    decimals: list[str]  # for each column: its decimal mark, or "?" where that is ambiguous
+
+
+def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    if delimiter == SPACES:
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def is_blank(row: list[str]) -> bool:
+    """Empty, or a comment. A spreadsheet's error codes start like one."""
+    return not any(map(repaired, row)) or bool(re.match(r"\s*#(?!N/A|[A-Z/0]+[!?])", row[0]))
+
+
+def _filled(row: Sequence[str], places: Iterable[int]) -> list[str]:
+    return [row[i] for i in places if i < len(row) and repaired(row[i]).lower() not in NOT_LOGGED]
+
+
+def find_layout(lines: list[str], decimal: str | None) -> Layout:
+    delimiter = _delimiter(lines, decimal)
+    rows = [next(split([line], delimiter), []) for line in lines]
+    body = [row for row in rows if not is_blank(row)]
+    body = body[min(len(body) // 2, 20) :]  # surely past any title
+    columns = [_filled(cells, range(len(cells))) for cells in zip_longest(*body, fillvalue="")]
+    numeric = [i for i, cells in enumerate(columns) if 2 * sum(map(is_number, cells)) > len(cells)]
+    if not numeric:
+        raise LogError("found no column of numbers in the input")
+    width = Counter(map(len, body)).most_common(1)[0][0]
+
+    def is_data(row: list[str]) -> bool:
+        if is_blank(row) or row == ["", *map(str, range(len(row) - 1))]:  # pandas numbers unnamed columns
+            return False
+        filled = _filled(row, numeric)
+        return 0 < len(filled) <= 2 * sum(map(is_number, filled)) and (len(row) >= width or len(filled) > 1)
+
+    start = next((index for index, row in enumerate(rows) if is_data(row)), None)
+    if start is None:
+        raise LogError("the rows of the input have no common layout")
+    names = _header(rows[:start], numeric, delimiter)
+    data = list(zip_longest(*rows[start:], fillvalue=""))
+    return Layout(delimiter, names, start, _decimals(data, max(len(names), width), delimiter, decimal))
+
+
+def _header(above: list[list[str]], numeric: list[int], delimiter: str) -> list[str]:
+    """The last line above the data that names its columns, and is neither a title nor their units."""
+    rows = [[repaired(cell) for cell in row] for row in above]
+    rows = [row[1:] if row[:1] == ["#"] and delimiter == SPACES else row for row in rows]
+    # Only the first column may lack a name, as pandas' index does.
+    needed = [place for place in numeric if place] or numeric
+    rows = [
+        row
+        for row in rows
+        if len(row) > max(numeric) and 2 * sum(bool(row[i]) for i in needed) >= len(needed)
+    ]
+    if len(rows) > 1 and len(rows[-1]) == len(rows[-2]) > 1 and all(map(_UNIT.fullmatch, rows[-1])):
+        rows.pop()
+    return [name.removeprefix("# ") for name in rows[-1]] if rows else []
+
+
+def _delimiter(lines: list[str], decimal: str | None) -> str:
+    filled = [line.strip(" \n") for line in lines if line.strip() and not line.lstrip().startswith("#")]
+    body = filled[min(len(filled) // 2, 20) :][:200]
+
+    def cells(delimiter: str) -> list[list[str]]:
+        return [next(split([line], delimiter)) for line in body]
+
+    for delimiter in "\t;|":
+        usual = (
+            2 * sum(len(row) > 1 and not row[0].endswith(",") for row in cells(delimiter)) >= len(body) > 0
+        )
+        if usual and any(delimiter in line.strip(f"{delimiter} ") for line in filled):
+            return delimiter
+    filled, body = [line.strip() for line in filled], [line.strip() for line in body]
+    if any("," in line for line in body) and all(map(_LONE_COMMA.fullmatch, body)):
+        return _comma_or_nothing(filled, body, decimal)
+
+    def share_of_numbers(delimiter: str) -> float:
+        found = [cell for row in cells(delimiter) for cell in row if cell]
+        return sum(map(is_number, found)) / max(len(found), 1)
+
+    return max((",", SPACES), key=share_of_numbers)
+
+
+def _comma_or_nothing(filled: list[str], body: list[str], decimal: str | None) -> str:
+    """Lines such as "3,14" are one column or two."""
+    if decimal:
+        return NOTHING if decimal == "," else ","
+    header = [line for line in filled[:20] if line[0] not in "+-0123456789" and not is_number(line)]
+    if header:
+        return "," if "," in header[-1] else NOTHING
+    firsts = [int(line.split(",")[0]) for line in body if line[-1].isdigit()]
+    if all(a < b for a, b in pairwise(firsts)) and all("," in line for line in body):
+        return ","
+    if any(re.search(r",0\d", line) or "," not in line for line in body):  # no integer starts with 0
+        return NOTHING
+    raise LogError(f"{body[0]!r} may be one number or two; pass --decimal comma or --decimal point")
+
+
+def _decimals(data: list[tuple[str, ...]], width: int, delimiter: str, decimal: str | None) -> list[str]:
+    if decimal:
+        return [decimal] * width
+    own = [decimal_mark(cells) for cells in data[:width]] + [None] * (width - len(data))
+    shared = {mark for mark in own if mark}
+    if len(shared) == 1:
+        usual = shared.pop()
+    elif any(is_number(cell) and "," in cell for mark, cells in zip(own, data) if not mark for cell in cells):
+        usual = "," if delimiter in (";", NOTHING) else "?"
+    else:
+        usual = "."
+    return [mark or usual for mark in own]

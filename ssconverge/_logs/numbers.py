@@ -1,0 +1,40 @@
+"""Numbers as people write them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+from .table import repaired
+
+_SPACES = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """The cell's value under a decimal mark, or None."""
+    cell, other = (
+        _SPACES.sub("", repaired(cell)).replace("\u2212", "-").replace("\u221e", "inf"),
+        ",."[decimal == ","],
+    )
+    if _GROUPED[decimal].fullmatch(cell):
+        cell = cell.replace(other, "")
+    if other in cell or "_" in cell:
+        return None
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def is_number(cell: str) -> bool:
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that most of the cells need, or None if they can all be read either way."""
+    votes = sum((number(cell, ",") is None) - (number(cell, ".") is None) for cell in cells)
+    return "." if votes > 0 else "," if votes < 0 else None

@@ -1,0 +1,92 @@
+"""JSON: one record a line, Transformers' trainer_state.json, TensorBoard's export, or lists by name."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Iterator
+from itertools import chain, zip_longest
+from typing import Any
+
+from .numbers import number
+from .source import Source
+from .table import NOT_LOGGED, Column, LogError, Table, keeps_text, repaired
+
+
+def is_journal(first_line: str) -> bool:
+    return first_line.startswith("{") and '"op_code"' in first_line and '"worker_id"' in first_line
+
+
+def read_json(source: Source) -> Table:
+    table = Table([], source.name)
+    lines = ((place, line) for place, line in enumerate(source.text(), 1) if line.strip())
+    first = [item for item in (next(lines), next(lines, None)) if item]
+    try:
+        json.loads(first[0][1])
+        line_by_line = len(first) > 1
+    except (ValueError, RecursionError):
+        line_by_line = False
+    if line_by_line:
+        return fill(table, _lines(chain(first, lines), source, table), "line")
+    try:
+        document = json.load(source.text())
+    except (ValueError, RecursionError) as error:
+        raise LogError(f"the input is not valid JSON: {error}") from error
+    return fill(table, enumerate(_records(document), 1), "record")
+
+
+def _lines(lines: Iterator[tuple[int, str]], source: Source, table: Table) -> Iterator[tuple[int, Any]]:
+    for place, line in lines:
+        try:
+            yield place, json.loads(line)
+        except (ValueError, RecursionError) as error:
+            if next(lines, None):
+                raise LogError(f"line {place} is not valid JSON: {getattr(error, 'msg', error)}") from error
+            table.notes.append(f"Line {place}, the last, is incomplete and was left out.")
+        if place % 4096 == 0:
+            source.tick()
+
+
+def _records(document: Any) -> Iterable[Any]:
+    if isinstance(document, list):
+        return document
+    lists = {name: item for name, item in document.items() if isinstance(item, list) and item}
+    tables = [name for name, item in lists.items() if isinstance(item[0], dict)]
+    if "log_history" in document or len(tables) == 1:
+        return lists.get("log_history" if "log_history" in document else tables[0], [])
+    if tables:
+        raise LogError(f"the input holds several lists of records, {tables}; save the one to read by itself")
+    return (dict(zip(lists, row)) for row in zip_longest(*lists.values())) if lists else [document]
+
+
+def fill(table: Table, records: Iterable[tuple[int, Any]], unit: str) -> Table:
+    """Give each key a column. Nested keys are joined with a slash."""
+    columns: dict[str, Column] = {}
+
+    def put(row: int, name: str, value: Any) -> None:
+        if isinstance(value, dict):
+            for inner, item in value.items():
+                put(row, f"{name}/{inner}" if name else inner, item)
+            return
+        if name not in columns:
+            columns[name] = Column(repaired(name))
+        column = columns[name]
+        found = (
+            value if type(value) is float else number(str(value), ".") if type(value) in (int, str) else None
+        )
+        if found is not None:
+            column.add(row, found)
+        elif value is not None and str(value).strip().lower() not in NOT_LOGGED:
+            if keeps_text(name):
+                column.texts[row] = repaired(str(value))
+            column.fault = (
+                column.fault or f"{unit} {row}: {str(value)[:40]!r} under {column.name!r} is not a number"
+            )
+
+    for row, record in records:
+        if isinstance(record, list):
+            if len(record) != 3:
+                raise LogError(f"{unit} {row} is a list, but not TensorBoard's [wall time, step, value]")
+            record = dict(zip(("Wall time", "Step", "Value"), record))
+        put(row, "" if isinstance(record, dict) else "value", record)
+    table.columns = list(columns.values())
+    return table

@@ -1,0 +1,127 @@
+"""Finds, in a table, the column to watch and those that go with it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import Floats
+from .._metrics import direction, is_validation, words
+from .table import Column, LogError, Table, is_time, key
+
+STEPS = ("step", "global step", "trainer global step", "iter", "iteration", "training iteration", "round")
+EPOCHS = ("epoch", "epochs")
+
+
+def step_column(table: Table) -> Column | None:
+    """The column that counts steps: by its name, or an unnamed first one that only rises."""
+    found = table.find((*STEPS, *EPOCHS))
+    first = table.columns[0] if len(table.columns) > 1 else None
+    if found is None and first and first.name == "column 1" and not first.fault and first.rows.size > 1:
+        changes = np.diff(first.values)
+        # In a file with no header, the odd step back is a resume.
+        return first if np.mean(changes > 0) > 0.95 else None
+    return found
+
+
+def is_rate(name: str) -> bool:
+    return "lr" in words(name) or "learning rate" in key(name)
+
+
+def signals(table: Table) -> list[Column]:
+    """The columns of numbers that are neither counters nor clocks, nor the bounds that W&B adds."""
+    step, counters = step_column(table), (*STEPS, *EPOCHS, "index", "batch")
+    return [
+        column
+        for column in table.columns
+        if column.rows.size
+        and column is not step
+        and not (key(column.name) in counters or is_time(column.name))
+        and not column.name.upper().endswith(("__MIN", "__MAX", " - _STEP"))
+    ]
+
+
+def listed(columns: list[Column]) -> str:
+    return ", ".join(repr(column.name) for column in columns[:40]) + (", ..." if len(columns) > 40 else "")
+
+
+def named(table: Table, name: str) -> Column:
+    """The column of that name, whatever its case and spacing, or at that place, counting from 1."""
+    for same in (lambda other: other == name, lambda other: "".join(words(other)) == "".join(words(name))):
+        found = [column for column in table.columns if same(column.name)]
+        if len(found) == 1:
+            return found[0].checked()
+        if found:
+            places = " or ".join(str(table.columns.index(column) + 1) for column in found)
+            raise LogError(f"several columns are called {name!r}; name one by its place, --column {places}")
+    if name.isdecimal() and 0 < int(name) <= len(table.columns):
+        return table.columns[int(name) - 1].checked()
+    raise LogError(f"there is no column {name!r}; the columns are {listed(table.columns)}")
+
+
+def obvious(table: Table) -> Column:
+    """The validation loss; else the only candidate; else, with nothing held out, the training loss."""
+    found = [column for column in signals(table) if not is_rate(column.name)]
+    if not found:
+        faults = [column.fault for column in table.columns if column.fault and not is_time(column.name)]
+        raise LogError(
+            faults[0] if faults else f"found no values to watch among the columns {listed(table.columns)}"
+        )
+    held_out = [c for c in found if is_validation(c.name)] or [c for c in found if "test" in words(c.name)]
+    plain = {"val", "valid", "validation", "eval", "dev", "test", "train", "training", "epoch"}
+    pool = held_out or found
+    losses = [c for c in pool if set(words(c.name)) - plain in ({"loss"}, {"losses"})]
+    for choice in (losses, pool, [c for c in found if key(c.name) == "value"]):
+        if len(choice) == 1:
+            return choice[0].checked()
+    clear = [c for c in found if direction(c.name)]
+    if len(clear) == 1 and not held_out:
+        return clear[0].checked()
+    raise LogError(f"no column is the obvious one; choose with --column from {listed(found)}")
+
+
+def in_order(table: Table, column: Column) -> Any:
+    """The indexes of a column's values, in the run's order. A resume replaces what it repeats."""
+    order, counter = np.arange(column.rows.size), step_column(table)
+    if counter is None or counter is column or len(order) < 2:
+        return order
+    steps = counter.checked().at(column.rows)
+    if not np.isfinite(steps).all():
+        raise LogError(f"the column {counter.name!r} holds a step that is not finite")
+    epochs = table.find(EPOCHS)
+    if epochs and epochs is not counter and not epochs.fault:
+        epoch = epochs.at(column.rows)
+        if np.any((np.diff(steps) < 0) & (np.diff(epoch) > 0)):  # the steps start again in each epoch
+            steps = epoch * (np.ptp(steps) + 1) + steps
+    changes = np.diff(steps)
+    if np.mean(changes < 0) > 0.5 and not np.any(changes > 0):
+        table.notes.append(
+            f"{counter.name!r} runs from last to first, so the rows were read from the bottom."
+        )
+        return order[::-1]
+    if np.mean(changes < 0) > 0.25 and len(changes) > 8:
+        raise LogError(
+            f"the rows are not in the order of {counter.name!r}; sort them, and keep one run a file"
+        )
+    later = np.append(np.minimum.accumulate(steps[::-1])[::-1][1:], np.inf)
+    # A counter that is coarser than the log, such as the epoch beside each batch, repeats by nature.
+    kept = steps <= later if np.mean(changes == 0) > 0.25 else steps < later
+    if not kept.all():
+        first = int(np.argmax(changes < 0 if np.any(changes < 0) else changes == 0))
+        table.notes.append(
+            f"{counter.name!r} goes back from {steps[first]:.10g} to {steps[first + 1]:.10g}, "
+            f"as after a resume. Later values count, and {np.sum(~kept)} earlier ones were left out."
+        )
+    return order[kept]
+
+
+def rates(table: Table, column: Column, rows: Any) -> Floats | None:
+    """The logged learning rate at each of the rows."""
+    for other in signals(table):
+        if is_rate(other.name) and other is not column:
+            found = other.checked().at(rows)
+            if np.isfinite(found).all() and found.min() >= 0:
+                return found
+            table.notes.append(f"{other.name!r} is not a usable learning rate, and was left out.")
+    return None

@@ -1,0 +1,130 @@
+"""A log as named columns, in which a cell may be empty."""
+
+from __future__ import annotations
+
+import unicodedata
+from array import array
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._checks import Floats
+from .._metrics import words
+
+NOT_LOGGED = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "-"}
+_TIME = {
+    "time",
+    "timestamp",
+    "date",
+    "datetime",
+    "t",
+    "seconds",
+    "minutes",
+    "hours",
+    "walltime",
+    "zeit",
+    "datum",
+}
+_KEYS, _RUNS = ("key", "tag", "metric", "name", "variable"), ("run id", "run", "run uuid")
+
+
+class LogError(Exception):
+    """Something about the input that the user has to settle."""
+
+
+def repaired(text: str) -> str:
+    """Text as it was meant: trimmed, and read as Windows-1252 where it is not UTF-8."""
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        text = text.encode(errors="surrogateescape").decode("cp1252", "replace")
+    return unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "").strip()
+
+
+def key(name: str) -> str:
+    """A name without its case, spacing and punctuation."""
+    return " ".join(words(name))
+
+
+def is_time(name: str) -> bool:
+    parts = words(name.split("(")[0].split("[")[0])
+    return (
+        bool(parts)
+        and set(parts) <= _TIME | {"wall", "elapsed", "stamp", "utc", "s", "sec", "min", "ms", "h"}
+        and bool(_TIME & set(parts))
+    )
+
+
+def keeps_text(name: str) -> bool:
+    """Whether a column's words can matter. Other columns keep only their numbers."""
+    return is_time(name) or key(name) in ("state", *_KEYS, *_RUNS) or key(name).startswith("params ")
+
+
+class Column:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._rows, self._values = array("q"), array("d")
+        self.texts: dict[int, str] = {}
+        self.fault = ""  # about the first cell that is not a number
+
+    @property
+    def rows(self) -> Any:
+        return np.frombuffer(self._rows, np.int64)
+
+    @property
+    def values(self) -> Floats:
+        return np.frombuffer(self._values)
+
+    def add(self, row: int, value: float) -> None:
+        self._rows.append(row)
+        self._values.append(value)
+
+    def extend(self, rows: Any, values: Floats) -> None:
+        self._rows.frombytes(rows.astype(np.int64).tobytes())
+        self._values.frombytes(values.tobytes())
+
+    def checked(self) -> Column:
+        if self.fault:
+            raise LogError(self.fault)
+        if not self._values:
+            raise LogError(f"the column {self.name!r} is empty")
+        return self
+
+    def at(self, rows: Any) -> Floats:
+        """The value logged last at or before each row; before the first, the first."""
+        return self.values[np.maximum(np.searchsorted(self.rows, rows, "right") - 1, 0)]
+
+
+@dataclass
+class Table:
+    """A row's number is its line in the file, or its record's place."""
+
+    columns: list[Column]
+    source_name: str = ""
+    named: bool = True  # whether the names come from the file
+    notes: list[str] = field(default_factory=list)
+
+    def find(self, keys: Iterable[str]) -> Column | None:
+        """The first column, in the order of `keys`, that holds anything."""
+        found = (
+            c for wanted in keys for c in self.columns if key(c.name) == wanted and (c.rows.size or c.texts)
+        )
+        return next(found, None)
+
+    def widened(self) -> Table:
+        """Turn one "value" column, shared by several metrics or runs, into a column for each."""
+        value, labels = (
+            self.find(["value"]),
+            [c for c in (self.find(_RUNS), self.find(_KEYS)) if c and c.texts],
+        )
+        labels = [c for c in labels if key(c.name) in _KEYS or len(set(c.texts.values())) > 1]
+        if value is None or not labels or self.find(["state"]):
+            return self
+        parts: dict[str, Column] = {}
+        for row, number in zip(value.checked().rows.tolist(), value.values.tolist()):
+            name = " - ".join(column.texts.get(row, "") for column in labels)
+            (parts.get(name) or parts.setdefault(name, Column(name))).add(row, number)
+        self.columns = [c for c in self.columns if c is not value] + list(parts.values())
+        return self

@@ -1,0 +1,157 @@
+"""Pictures of a report and of a trace. Only `plot` methods import this."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._checks import Floats, shown
+from ._extras import needs
+from ._text import printable
+from .detectors._base import STEADY, TRANSIENT
+
+with needs("plot"):
+    from matplotlib.axes import Axes
+    from matplotlib.patches import Patch
+    from mpl_toolkits.axes_grid1 import make_axes_locatable
+
+if TYPE_CHECKING:
+    from . import Report, Trace
+
+BINS = 2000  # more points than this are drawn as each bin's range
+BLUE, GREEN, ORANGE, RED, GREY = "#0072B2", "#009E73", "#E69F00", "#D55E00", "0.65"
+ABOVE: dict[str, Any] = {
+    "frameon": False,
+    "fontsize": "small",
+    "loc": "lower left",
+    "bbox_to_anchor": (0, 1),
+    "borderaxespad": 0,
+}
+
+
+def label(name: str) -> str:
+    """A user's name as plain text: a dollar sign would start a formula, and an underscore hide it."""
+    return " " * name.startswith("_") + printable(name).replace("$", r"\$")
+
+
+def plot_report(report: Report, ax: Any, rest: Floats | None = None) -> Axes:
+    """`rest` is what a recorded run did after the stop."""
+    top, bottom = _two_axes(ax)
+    n, view = report.n_steps, report._view
+    values, statistics = np.array(view.history.values[:n]), np.array(view.history.statistics[:n])
+    top.plot(*_thinned(values), color=BLUE, linewidth=1, label="objective")
+    if rest is not None and len(rest):
+        x, y = _thinned(rest)
+        top.plot(x + n, y, color=GREY, linewidth=1, label="the rest of the run")
+    finite = values[np.isfinite(values)]
+    if finite.size and finite.min() > 0 and finite.max() / 10 > finite.min():
+        top.set_yscale("log")
+    top.set_ylim(top.get_ylim())  # the band may be wider than the data
+    if finite.size > 8:
+        top.fill_between(*_band(values), color=BLUE, alpha=0.2, linewidth=0, label="noise, 2 deviations")
+    if report.best_value is not None:
+        top.plot(view.best_index, values[view.best_index], "o", color=GREEN, label="best", clip_on=False)
+    if report.stopped:
+        top.axvline(n - 1, color=RED, label="stop")
+        bottom.axvline(n - 1, color=RED)
+    top.set_title(str(report).splitlines()[0], loc="left", fontsize="medium", pad=22)
+    top.set_ylabel(label(view.name or "objective"))
+    top.legend(**ABOVE, ncols=5)
+
+    name, threshold = view.statistic
+    bottom.plot(*_thinned(statistics), color="0.2", linewidth=1)
+    if np.nanmax(np.abs(statistics), initial=0) > 30:
+        bottom.set_yscale("symlog", linthresh=1)
+        bottom.yaxis.get_major_locator().set_params(numticks=4)  # type: ignore[call-arg]
+    if math.isfinite(threshold):
+        bottom.axhline(threshold, color=GREEN, linestyle="--", linewidth=1)
+        where: dict[str, Any] = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
+        bottom.annotate("threshold", (0, threshold), (3, 2), color=GREEN, fontsize="small", **where)
+        known = np.append(statistics[np.isfinite(statistics)], threshold)
+        bottom.set_ylim(min(known.min(), 0), max(1.2 * known.max(), 1.5 * threshold))
+    bottom.set_xlabel("step")
+    bottom.set_ylabel(name, fontsize="small")
+    return top
+
+
+def plot_trace(trace: Trace, ax: Any, names: Sequence[str] = (), time: Any = None) -> Axes:
+    ax = _axes(ax)
+    values = trace._values.reshape(len(trace), -1) if len(trace) else np.empty((0, 1))
+    time = np.arange(len(trace)) if time is None else time
+    many = values.shape[1] > 1
+    for place, column in enumerate(values.T):
+        finite = column[np.isfinite(column)]
+        if many and finite.size:  # each variable gets a lane, in its own units
+            column = 0.8 * (column - finite.min()) / (np.ptp(finite) or 1.0) - 0.4 - place
+        x, y = _thinned(column)
+        ax.plot(time[x], y, color="0.15", linewidth=0.8)
+    if many:
+        ax.set_yticks(
+            -np.arange(values.shape[1]),
+            [label(name) for name in names] or list(map(str, range(values.shape[1]))),
+        )
+    else:
+        ax.set_ylabel(label(names[0]) if names else "signal")
+    handles: list[Any] = []
+    edges = np.unique(np.linspace(0, len(trace), min(len(trace), BINS) + 1).astype(int))
+    for code, color, text in ((STEADY, GREEN, "steady"), (TRANSIENT, ORANGE, "transient")):
+        # A bin that holds any transient sample is shaded transient, so that a short one stays visible.
+        inside = (np.logical_and if code == STEADY else np.logical_or).reduceat(
+            trace._codes == code, edges[:-1]
+        )
+        borders = np.flatnonzero(np.diff(inside, prepend=False, append=False))
+        for start, end in zip(edges[borders[::2]], edges[borders[1::2]]):
+            ax.axvspan(time[start], time[min(end, len(trace) - 1)], color=color, alpha=0.25, linewidth=0)
+        handles.append(Patch(color=color, alpha=0.25, linewidth=0, label=text))
+    if trace.change_points:
+        points = time[trace.change_points[:: len(trace.change_points) // BINS + 1]]
+        style: dict[str, Any] = {"color": RED, "linewidth": 0.8, "linestyle": ":", "label": "change point"}
+        handles.append(ax.vlines(points, 0, 1, transform=ax.get_xaxis_transform(), **style))
+    ax.legend(handles=handles, ncols=3, **ABOVE)
+    ax.set_xlabel("sample")
+    ax.margins(x=0)
+    return ax
+
+
+def _axes(ax: Any) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return plt.subplots(figsize=(8, 4.5), layout="tight")[1]
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax must be a matplotlib Axes, got {shown(ax)}")
+    return ax
+
+
+def _two_axes(ax: Any) -> tuple[Axes, Axes]:
+    """A pair as given, or one Axes with a strip cut from its foot."""
+    if isinstance(ax, list | tuple | np.ndarray) and len(ax) == 2:
+        return _axes(ax[0]), _axes(ax[1])
+    top = _axes(ax)
+    bottom = make_axes_locatable(top).append_axes("bottom", "40%", pad=0.15, sharex=top)
+    top.tick_params(labelbottom=False)
+    return top, bottom
+
+
+def _thinned(values: Floats) -> tuple[Any, Floats]:
+    """Each bin's lowest and highest value, which draw the same picture as all of them."""
+    values = np.where(np.isfinite(values), values, np.nan)
+    if len(values) <= 2 * BINS:
+        return np.arange(len(values)), values
+    starts = np.linspace(0, len(values), BINS, endpoint=False).astype(int)
+    return starts.repeat(2), np.c_[np.fmax.reduceat(values, starts), np.fmin.reduceat(values, starts)].ravel()
+
+
+def _band(values: Floats) -> tuple[Any, Floats, Floats]:
+    """A moving median, two deviations either way. The deviation comes from second differences."""
+    steps = np.flatnonzero(np.isfinite(values))
+    values, reach = values[steps], max(len(steps) // 50, 6)
+    bends = np.abs(np.diff(values, 2, prepend=2 * values[0] - values[1], append=2 * values[-1] - values[-2]))
+    places = np.unique(np.linspace(0, len(steps) - 1, 300).astype(int))
+    spans = [slice(i - (r := min(reach, i, len(steps) - 1 - i)), i + r + 1) for i in places]
+    middle = np.array([np.median(values[span]) for span in spans])
+    deviation = np.array([np.median(bends[max(i - 3 * reach, 0) : i + 3 * reach]) for i in places]) / 1.652
+    return steps[places], middle - 2 * deviation, middle + 2 * deviation
