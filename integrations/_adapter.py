@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 from ssconverge import Detector, Monitor, Observation, Reason, Report, _checks
@@ -22,9 +22,15 @@ class Adapter(Stateful):
     def __init__(self, *, detector: Detector | None = None, warmup: int = 0, verbose: bool = False) -> None:
         self.verbose = _checks.flag("verbose", verbose)
         self._progress = Progress()
+        self._resumed = False  # whether state was loaded, which the next run then goes on from
         self._monitor = Monitor(detector=detector, warmup=warmup)
         self.detector = detector
         self.warmup = self._monitor.warmup
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Take over saved options and progress. The next run goes on from them."""
+        super().load_state_dict(state)
+        self._resumed = True
 
     @property
     def report(self) -> Report:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from dataclasses import replace
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ssconverge._observation import is_finite
 from ssconverge._search import Leaderboard
 
 from ._adapter import Signal, SignalAdapter
+from ._callers import caller
 from ._scipy_shortcut import Shortcut
 
 # How far a point may break a constraint and still count as feasible; SLSQP's own default.
@@ -25,6 +27,11 @@ POPULATION_STALL = 4
 # Once only luck separates a population's members, the noise is about this many times the gap
 # from their lower quartile to their median.
 SPREAD = 3.0
+SOLVERS = ("minimize", "least_squares", "differential_evolution", "basinhopping", "dual_annealing")
+
+
+def _is_solver(frame: FrameType) -> bool:
+    return frame.f_code.co_name in SOLVERS and frame.f_globals.get("__name__", "").startswith("scipy.")
 
 
 class SteadyStateCallback(SignalAdapter):
@@ -43,7 +50,7 @@ class SteadyStateCallback(SignalAdapter):
         Whether to print a line of progress at the first step, every ten seconds, and at the stop.
     """
 
-    _fields = (*SignalAdapter._fields, "_hops", "_best_x", "_subset", "_shortcut", "_iteration")
+    _fields = (*SignalAdapter._fields, "_hops", "_best_x", "_subset", "_shortcut")
 
     def __init__(
         self,
@@ -66,17 +73,23 @@ class SteadyStateCallback(SignalAdapter):
         return inspect.signature(lambda intermediate_result: None)
 
     def reset(self) -> None:
-        """Forget the run. Needed only to reuse the callback after a run that it did not stop."""
+        """Forget the run. Each call of a solver does this by itself, unless state was just loaded."""
         self._monitor.reset()
         self._hops = Leaderboard()
         self._subset = RandomSubsetSSD(np.asarray)
         self._shortcut = Shortcut()
         self._best_x: list[float] = []
-        self._iteration = 0
+        self._solver_call: FrameType | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_solver_call": None, "_resumed": not self._stopped}
 
     def __call__(self, *args: Any, intermediate_result: Any = None) -> bool:
-        if self._stopped:
-            self.reset()  # scipy never calls again after a stop, so this is another run
+        # scipy tells a callback of no beginning, so another run is known by another call of the solver.
+        call = caller(_is_solver)
+        if not self._resumed and (self._stopped or self._solver_call is not call):
+            self.reset()
+        self._solver_call, self._resumed = call, False
         if len(args) == 3:
             return self._hop(args[0], args[1])
         result = args[-1] if args else intermediate_result
@@ -85,9 +98,6 @@ class SteadyStateCallback(SignalAdapter):
                 "this solver gives its callback no objective value and no way to stop it (TNC is one); "
                 "use ssconverge.integrations.scipy.minimize in place of scipy's"
             )
-        if result.get("nit", math.inf) < self._iteration:
-            self.reset()
-        self._iteration = int(result.get("nit", 0))
         if self._iterate(result):
             raise StopIteration
         return False

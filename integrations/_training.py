@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from ssconverge import Detector, Monitor, Observation, Report, _checks, _metrics
 from ssconverge._schedule import NO_SCHEDULE, Outlook
@@ -41,13 +41,7 @@ class TrainingAdapter(Adapter):
         Adapter.__init__(self, detector=detector, warmup=warmup, verbose=verbose)
         self.monitor = monitor
         self.mode = None if mode is None else _checks.choice("mode", mode, ("min", "max"))
-        self._resumed = False
         self._forget()
-
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Take over saved options and progress. The next training goes on from them."""
-        super().load_state_dict(state)
-        self._resumed = True
 
     def _forget(self) -> None:
         self._monitor = Monitor(detector=self.detector, warmup=self.warmup)

@@ -1,4 +1,4 @@
-"""Steady-state stopping for Keras 3, on any backend."""
+"""Steady-state stopping for Keras 3."""
 
 from __future__ import annotations
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from dataclasses import replace
 from typing import Any
 
@@ -39,6 +40,7 @@ class SteadyStateCallback(TorchAdapter, EarlyStopping):  # type: ignore[misc]
 
     def _forget(self) -> None:
         super()._forget()
+        self._interrupted: tuple[int, Any] | None = None
         self._at_epoch_end = False  # whether the metric is logged only after validation has ended
 
     @property
@@ -112,8 +114,16 @@ class SteadyStateCallback(TorchAdapter, EarlyStopping):  # type: ignore[misc]
             self._restore()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        if trainer.state.fn == "fit":
+        if trainer.state.fn == "fit" and self._weights is not None:
+            self._interrupted = id(exception), self._copy_weights()
             self._restore()
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        # A checkpoint saved on an exception is for resuming, so it needs the weights that fit its optimizer.
+        if self._interrupted and self._interrupted[0] == id(sys.exception()):
+            checkpoint["state_dict"] = self._interrupted[1]
 
 
 def _batches(trainer: Trainer) -> list[Any]:

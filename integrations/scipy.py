@@ -214,7 +214,9 @@ def _prepare(
         raise TypeError(f"stop must be a SteadyStateCallback from this module, got {_checks.shown(stop)}")
     if call.get("callback") is not None:
         _checks.function("callback", call["callback"])
-    stop.reset()
+    if not stop._resumed:
+        stop.reset()
+    stop._resumed = False
     return stop, call
 
 

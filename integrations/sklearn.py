@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, RegressorMixin, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import train_test_split
+from sklearn.neural_network import MLPClassifier, MLPRegressor
 from sklearn.utils import check_random_state, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
@@ -97,18 +98,19 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         signal = RandomSubsetLoss(lambda model: self._losses(model, X_watch, y_watch), rng=rng)
 
         best = None
-        for epoch in range(max_epochs):
-            rows = rng.permutation(train)
-            model.partial_fit(X[rows], y[rows], **fit_options)
-            stop = monitor.update(signal(model))
-            if monitor.report.best_step == epoch:
-                best = copy.deepcopy(model)
-            if stop:
-                break
-
-        self.estimator_ = model if best is None else best
-        self.report_ = monitor.report
-        self.n_iter_ = self.report_.n_steps
+        try:
+            for epoch in range(max_epochs):
+                rows = rng.permutation(train)
+                _train_epoch(model, X[rows], y[rows], fit_options)
+                stop = monitor.update(signal(model))
+                if monitor.report.best_step == epoch:
+                    best = copy.deepcopy(model)
+                if stop:
+                    break
+        finally:  # an interrupted fit keeps its best model too
+            self.report_, self.n_iter_ = monitor.report, monitor.report.n_steps
+            if self.n_iter_:
+                self.estimator_ = model if best is None else best
         if self.report_.reason is Reason.RUNNING:
             message = f"The loss was not yet steady after max_epochs={max_epochs}. {self.report_.evidence}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -152,6 +154,14 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         tags.input_tags.positive_only = inner.input_tags.positive_only
         tags.target_tags.multi_output = inner.target_tags.multi_output
         return tags
+
+
+def _train_epoch(model: Any, X: Any, y: Any, options: dict[str, Any]) -> None:
+    epochs = len(getattr(model, "loss_curve_", ()))
+    model.partial_fit(X, y, **options)
+    # An MLP turns Ctrl-C into a warning, and returns with its epoch unfinished.
+    if isinstance(model, MLPClassifier | MLPRegressor) and len(model.loss_curve_) == epochs:
+        raise KeyboardInterrupt
 
 
 def _split(size: int, share: float, strata: Any, rng: np.random.Generator) -> tuple[Any, Any]:

@@ -47,14 +47,14 @@ class Observation:
 
     def __post_init__(self) -> None:
         put = object.__setattr__
-        put(self, "value", _checks.scalar("value", self.value))
-        for name in ("level", "noise", "scatter", "leaders"):
-            if getattr(self, name) is not None:
-                put(self, name, _checks.scalar(name, getattr(self, name)))
-        for name in ("noise", "scatter"):
-            if (getattr(self, name) or 0.0) < 0:
-                raise ValueError(f"{name} must be at least 0, got {getattr(self, name)}")
-        put(self, "replicates", tuple(_checks.scalar("a replicate", item) for item in self.replicates))
+        for name in ("value", "level", "noise", "scatter", "leaders"):
+            part = getattr(self, name)
+            if type(part) is not float and (part is not None or name == "value"):
+                put(self, name, part := _checks.scalar(name, part))
+            if part is not None and part < 0 and name in ("noise", "scatter"):
+                raise ValueError(f"{name} must be at least 0, got {part}")
+        if type(self.replicates) is not tuple or self.replicates:
+            put(self, "replicates", tuple(_checks.scalar("a replicate", item) for item in self.replicates))
         put(self, "n_params", _checks.integer("n_params", self.n_params, minimum=0))
         put(self, "n_evals", _checks.integer("n_evals", self.n_evals, minimum=0))
 
@@ -74,7 +74,7 @@ def is_finite(x: float | Observation) -> bool:
     if isinstance(x, float):
         return math.isfinite(x)
     parts = x.value, x.level, x.noise, x.scatter, x.leaders, *x.replicates
-    return all(part is None or math.isfinite(part) for part in parts)
+    return all(map(math.isfinite, filter(None, parts)))
 
 
 def objective(x: float | Observation) -> float:

@@ -10,15 +10,6 @@ DETECTORS = [
     for item in map(vars(ssc).get, ssc.__all__)
     if inspect.isclass(item) and issubclass(item, ssc.Detector) and not inspect.isabstract(item)
 ]
-UNIVARIATE = [
-    ssc.RFilter,
-    ssc.RArray,
-    ssc.XBarR,
-    ssc.MACD,
-    ssc.FourPoint,
-    ssc.BayesianSlope,
-    ssc.BayesianPartition,
-]
 
 
 def decay(seed=0, n=1500, tau=40, noise=0.1):

@@ -1,5 +1,6 @@
 """One of several processes on a shared study: ``optuna_worker.py KIND PATH SEED``."""
 
+import os
 import sys
 import time
 
@@ -16,6 +17,9 @@ def storage(kind, path):
 
 
 def objective(trial):
+    if os.environ.get("HANG") and trial.number > 3:
+        print(trial.number, flush=True)
+        time.sleep(600)
     time.sleep(0.005)
     return trial.suggest_float("x", -5, 5) ** 2 + trial.suggest_float("y", -5, 5) ** 2
 

@@ -1,4 +1,4 @@
-"""Every detector stops a run through each adapter."""
+"""The papers' detectors each stop a run through each adapter."""
 
 import numpy as np
 import optuna
@@ -11,9 +11,11 @@ from ssconverge.integrations import optuna as for_optuna
 from ssconverge.integrations import scipy as for_scipy
 from ssconverge.integrations.sklearn import SteadyStateRegressor
 
-from .helpers import UNIVARIATE
+from .helpers import DETECTORS
 
-pytestmark = pytest.mark.parametrize("make", UNIVARIATE)
+pytestmark = pytest.mark.parametrize(
+    "make", [make for make in DETECTORS if make not in (ssc.Plateau, ssc.Sequencer)]
+)
 
 
 def test_scipy(make):

@@ -255,3 +255,16 @@ def test_bad_arguments():
         SteadyStateCallback(signal=3)
     with pytest.raises(TypeError, match="metod"):
         steady.minimize(ssd, START, metod="BFGS")
+
+
+def test_a_callback_starts_afresh_in_each_run_unless_it_was_loaded():
+    stop, resumed, options = SteadyStateCallback(), SteadyStateCallback(), {"maxiter": 21}
+    for _ in range(2):
+        optimize.minimize(ssd, START, method="Nelder-Mead", callback=stop, options=options)
+        assert stop.report.n_steps == 20
+    resumed.load_state_dict(stop.state_dict())
+    for steps in (40, 20):
+        assert (
+            steady.minimize(ssd, START, method="Nelder-Mead", stop=resumed, options=options).report.n_steps
+            == steps
+        )

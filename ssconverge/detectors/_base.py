@@ -31,6 +31,8 @@ class State(enum.Enum):
 # Recursions work with a state's place in this tuple.
 STATES = (State.UNDECIDED, State.TRANSIENT, State.STEADY)
 UNDECIDED, TRANSIENT, STEADY = range(3)
+# The mean absolute second difference of white noise, in deviations: sqrt(6) * sqrt(2 / pi).
+BEND = math.sqrt(12 / math.pi)
 
 
 class Trace:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 import sys
+from operator import mul
 
 from .._state import Stateful
+from ._base import BEND
 
 BLOCKS = 64
-# The mean absolute second difference of white noise, in deviations: sqrt(6) * sqrt(2 / pi).
-BEND = math.sqrt(12 / math.pi)
 
 
 class Means(Stateful):
@@ -79,6 +79,6 @@ def line(levels: list[float]) -> tuple[float, float]:
     n = len(levels)
     middle, mean = (n - 1) / 2, sum(levels) / n
     spread = n * (n * n - 1) / 12
-    slope = sum((i - middle) * level for i, level in enumerate(levels)) / spread
-    squares = sum((level - mean - slope * (i - middle)) ** 2 for i, level in enumerate(levels))
+    slope = (sum(map(mul, range(n), levels)) - middle * mean * n) / spread
+    squares = math.dist(levels, [mean + slope * (i - middle) for i in range(n)]) ** 2
     return -slope * n, n * math.sqrt(squares / (n - 2) / spread)

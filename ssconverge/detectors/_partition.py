@@ -17,6 +17,7 @@ NOISE_SAMPLES = 20  # taken before the first segment, to learn each variable's n
 # nu 0 and gamma 0, for a rough prior and for one from history.
 NU, GAMMA = 100.0, 0.01
 HISTORY_NU, HISTORY_GAMMA = 1e6, 1e-4
+CHANGE_RATE = 0.1  # the prior probability that a sample begins a segment, which matters little
 
 
 class BayesianPartition(Segmenter):
@@ -38,8 +39,6 @@ class BayesianPartition(Segmenter):
     support : int or None
         How many candidates for the segment's start to keep (m). None keeps all, which is exact, and
         makes each sample cost more than the last.
-    change_rate : float
-        The prior probability that a sample begins a segment (p0).
 
     References
     ----------
@@ -53,7 +52,7 @@ class BayesianPartition(Segmenter):
     [150]
     """
 
-    _options = ("min_duration", "noise", "adaptive", "support", "change_rate")
+    _options = ("min_duration", "noise", "adaptive", "support")
     _fields = (*Segmenter._fields, "_means", "_roots", "_scatters", "_history")
 
     def __init__(
@@ -63,23 +62,20 @@ class BayesianPartition(Segmenter):
         noise: float | None = None,
         adaptive: bool = False,
         support: int | None = 50,
-        change_rate: float = 0.1,
     ) -> None:
         self.min_duration = _checks.integer("min_duration", min_duration, minimum=2)
         self.noise = None if noise is None else _checks.real("noise", noise)
         self.adaptive = _checks.flag("adaptive", adaptive)
         self._history: _checks.Floats = np.empty(0)  # the memory to start from, for a prior from history
-        super().__init__(support, change_rate)
+        super().__init__(support)
 
     @classmethod
-    def from_history(
-        cls, X: Any, *, min_duration: int = 60, support: int | None = 50, change_rate: float = 0.1
-    ) -> Self:
+    def from_history(cls, X: Any, *, min_duration: int = 60, support: int | None = 50) -> Self:
         """A detector whose prior is the mean and covariance of `X`, rows from steady operation.
 
         Rows with a NaN are left out. A column that is constant in `X` makes any move a change.
         """
-        detector = cls(min_duration=min_duration, support=support, change_rate=change_rate)
+        detector = cls(min_duration=min_duration, support=support)
         data = rows("X", X)
         data = data[np.isfinite(data).all(axis=1)]
         n, p = data.shape
@@ -136,7 +132,7 @@ class BayesianPartition(Segmenter):
             self._start(usable[0], nu, gamma, self.adaptive or learnt)
         if self.support is None or not len(self._table):
             self._add_slots(self.support or n)
-        settings = nu, gamma, self.change_rate, float(self.min_duration), float(NOISE_SAMPLES * learnt)
+        settings = nu, gamma, CHANGE_RATE, float(self.min_duration), float(NOISE_SAMPLES * learnt)
         state = self._latest, self._memory, self._table, self._means, self._roots, self._scatters
         call(recursion, samples, output, *state, settings)
         return output

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ._base import STEADY, TRANSIENT
+from ._base import BEND, STEADY, TRANSIENT
 from ._segmenter import CODE, CONFIDENCE, COUNT, FILTERED, INDEX, WEIGHT, make_way, normalise
 
 LOG_ROOT, COLUMNS = COUNT + 1, COUNT + 2  # half the log determinant of a candidate's Psi*
@@ -68,7 +68,7 @@ def _standardise(x: Any, z: Any, centre: Any, memory: Any, nu_gamma: float, lear
         if seen == 1.0 and learning > 0.0:
             memory[ORIGIN, i] = x[i]
         if 2.0 < seen <= learning:
-            bend = max(abs(change - memory[CHANGE, i]) / math.sqrt(12 / math.pi), 1e-3 * abs(change))
+            bend = max(abs(change - memory[CHANGE, i]) / BEND, 1e-3 * abs(change))
             memory[SCALE, i] += bend / (learning - 2.0)
         elif seen > learning and memory[SCALE, i] == 0.0:  # constant until now, so any move is a large one
             memory[SCALE, i] = abs(x[i] - memory[ORIGIN, i]) / 100.0

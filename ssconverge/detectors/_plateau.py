@@ -125,7 +125,9 @@ class Plateau(Detector):
             tolerance = max(
                 min(JITTER_SHARE * jitter, JITTER_CAP * progress),
                 negligible,
-                progress_share * (early - min(means)) / unit if _is_slowing(levels) else 0.0,
+                progress_share * (early - min(means)) / unit
+                if progress_share and _is_slowing(levels)
+                else 0.0,
             )
         tolerance = max(tolerance, SCATTER_SHARE * median(blocks.scatters.full[start:]) / unit)
         fall, error = line(levels[start:])

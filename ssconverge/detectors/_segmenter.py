@@ -31,9 +31,8 @@ class Segmenter(Detector):
     _latest: _checks.Floats  # the last row of output
     _table: _checks.Floats
 
-    def __init__(self, support: int | None, change_rate: float) -> None:
+    def __init__(self, support: int | None) -> None:
         self.support = None if support is None else _checks.integer("support", support, minimum=2)
-        self.change_rate = _checks.real("change_rate", change_rate, below=1)
         self.reset()
 
     @abc.abstractmethod

@@ -16,6 +16,8 @@ from ._compiled import call
 from ._segmenter import CODE, CONFIDENCE, FILTERED, Segmenter
 from ._slope_recursion import COLUMNS, MEMORY, NOISE_SAMPLES, NU, SLOPE_IN_NOISE, recursion
 
+CHANGE_RATE = 0.2  # the prior probability that a sample begins a segment, which matters little
+
 
 class BayesianSlope(Segmenter):
     """STEADY when the latest straight segment is flat, with a probability above 0.9.
@@ -33,8 +35,6 @@ class BayesianSlope(Segmenter):
     support : int or None
         How many candidates for the segment's start to keep (m). None keeps all, which is exact, and
         makes each sample cost more than the last.
-    change_rate : float
-        The prior probability that a sample begins a segment (p).
 
     References
     ----------
@@ -48,7 +48,7 @@ class BayesianSlope(Segmenter):
     (True, True)
     """
 
-    _options = ("max_slope", "noise", "support", "change_rate")
+    _options = ("max_slope", "noise", "support")
 
     def __init__(
         self,
@@ -56,11 +56,10 @@ class BayesianSlope(Segmenter):
         max_slope: float | None = None,
         noise: float | None = None,
         support: int | None = 50,
-        change_rate: float = 0.2,
     ) -> None:
         self.max_slope = None if max_slope is None else _checks.real("max_slope", max_slope)
         self.noise = None if noise is None else _checks.real("noise", noise)
-        super().__init__(support, change_rate)
+        super().__init__(support)
 
     def reset(self) -> None:
         self._latest = np.zeros(FILTERED + 1)
@@ -69,7 +68,7 @@ class BayesianSlope(Segmenter):
         ratio = self.max_slope / self.noise if self.max_slope and self.noise else SLOPE_IN_NOISE
         # Until steady data could have passed the test, failing it is no evidence of a transient.
         warm_up = (12 / ratio / ratio * 1.645**2) ** (1 / 3) + (0 if self.noise else NOISE_SAMPLES)
-        self._settings = np.array([self.max_slope or 0.0, self.noise or 0.0, self.change_rate, 1.1 * warm_up])
+        self._settings = np.array([self.max_slope or 0.0, self.noise or 0.0, CHANGE_RATE, 1.1 * warm_up])
 
     @property
     def filtered(self) -> float:

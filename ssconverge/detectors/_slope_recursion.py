@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ._base import STEADY, TRANSIENT
+from ._base import BEND, STEADY, TRANSIENT
 from ._segmenter import CODE, CONFIDENCE, COUNT, FILTERED, INDEX, WEIGHT, make_way, normalise
 
 NU = 20.0
@@ -58,7 +58,7 @@ def _learn_noise(x: float, memory: Any) -> None:
     change, noise = x - memory[LAST], memory[NOISE]
     memory[SEEN] += 1.0
     if memory[SEEN] > 2.0:
-        bend = max(abs(change - memory[CHANGE]) / math.sqrt(12 / math.pi), 1e-6 * abs(change))
+        bend = max(abs(change - memory[CHANGE]) / BEND, 1e-6 * abs(change))
         if memory[SEEN] > NOISE_SAMPLES and noise > 0.0 and memory[REPEATS] < 3.0:
             bend = min(bend, 4.0 * noise)  # a step or a spike is not noise
         memory[NOISE] = noise + (bend - noise) / min(memory[SEEN] - 2.0, NOISE_MEMORY)

@@ -5,17 +5,21 @@ import lightgbm
 import lightning
 import numpy as np
 import pytest
+import torch
 import xgboost
+from lightning.pytorch.callbacks import OnExceptionCheckpoint
 from ray import tune
 from sklearn.model_selection import cross_validate
 
 from .harness import (
     FIT,
     HELD,
+    Crash,
     Run,
     X,
     Y,
     callback,
+    fingerprint,
     lightning_module,
     train_keras,
     train_lightning,
@@ -44,6 +48,18 @@ def test_lightning_leaves_another_callbacks_flag_and_its_own_report_alone(tmp_pa
     trainer, module = train_lightning(stop, run, [other])
     trainer.validate(module, [0], verbose=False)
     assert len(run.prints) == stop.report.n_steps == 15
+
+
+def test_lightning_saves_the_latest_weights_on_an_exception(tmp_path):
+    run = Run(tmp_path, CURVE, crash=20)
+    with pytest.raises(Crash):
+        train_lightning(callback("lightning"), run, [OnExceptionCheckpoint(tmp_path, "crash")])
+    module = lightning_module(run)
+    module.load_state_dict(torch.load(tmp_path / "crash.ckpt")["state_dict"])
+    assert run.final == run.prints[12]
+    assert (
+        fingerprint(module.net) == pytest.approx(2 * run.prints[19] - run.prints[18], abs=0.002) != run.final
+    )
 
 
 def test_lightning_without_validation(tmp_path):

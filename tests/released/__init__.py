@@ -1,0 +1,152 @@
+"""What a release promises: its public signatures, and state that it saved.
+
+``python -m tests.released`` records what is new. It never changes what is recorded: add a new option by hand.
+"""
+
+import importlib
+import inspect
+import json
+from pathlib import Path
+
+import numpy as np
+import optuna
+import pytest
+
+import ssconverge as ssc
+
+from ..helpers import DETECTORS
+
+FOLDER = Path(__file__).parent
+CORE = ["ssconverge", *(f"ssconverge.integrations.{name}" for name in ("scipy", "optuna", "sklearn"))]
+FRAMEWORKS = [
+    f"ssconverge.integrations.{name}"
+    for name in ("torch", "lightning", "keras", "transformers", "xgboost", "lightgbm", "ray")
+]
+# No random generator, so that the stream is the same under any numpy.
+STREAM = (1 + 8 * np.exp(-np.arange(700) / 30) + 0.1 * np.sin(np.arange(700.0) ** 2)).round(6)
+SAVED_AT = 120
+
+
+def recorded(name):
+    path = FOLDER / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def _plain(function):
+    signature = inspect.signature(function)
+    parameters = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
+    return str(signature.replace(parameters=parameters, return_annotation=signature.empty))
+
+
+def signatures(module_name):
+    module, found = importlib.import_module(module_name), {}
+    for name in module.__all__:
+        item, path = getattr(module, name), f"{module_name}.{name}"
+        built_by_users = name not in ("Detector", "Reason", "Report", "State", "Trace")
+        found[path] = _plain(item.__init__ if inspect.isclass(item) else item) if built_by_users else "class"
+        for owner in getattr(item, "__mro__", ()):
+            members = [*vars(owner), *vars(owner).get("__annotations__", ())]
+            for member in members if owner.__module__.startswith("ssconverge") else ():
+                if not member.startswith(("_", "set_")):  # scikit-learn adds the set_ methods
+                    value = getattr(item, member, None)
+                    found[f"{path}.{member}"] = _plain(value) if callable(value) else "attribute"
+    return found
+
+
+def _detect(detector, values):
+    return [state.value for state in detector.run(values).states[::25]]
+
+
+def _verdict(owner):
+    return [owner.report.reason.value, owner.report.n_steps, owner.report.best_step, owner.report.best_value]
+
+
+def _monitor(monitor, values):
+    any(monitor.update(value, lr=0.1) for value in values)
+    return _verdict(monitor)
+
+
+def _draw(signal, values):
+    return [round(signal(value).value, 6) for value in values[:3]]
+
+
+def _solve(stop, values):
+    from scipy.optimize import OptimizeResult
+
+    any(stop._iterate(OptimizeResult(x=np.full(2, value), fun=value)) for value in values)
+    return _verdict(stop)
+
+
+def _study(stop, values):
+    """A study's state is its stored trials and attributes, here as a release wrote them."""
+    study = optuna.create_study()
+    for number, value in enumerate(STREAM[: SAVED_AT if len(values) == SAVED_AT else 2 * SAVED_AT]):
+        study.add_trial(optuna.create_trial(value=value))
+        study.set_user_attr(f"ssconverge:v1:{number}", {"draws": [1.0, 1.5], "n_evals": 2})
+    stop.should_stop(study)
+    return [*_verdict(stop), stop.report.extra_evals]
+
+
+def _train(stop, values):
+    if hasattr(stop, "stop_all"):
+        any(stop("trial", {"loss": value}) for value in values)
+    else:
+        stop._watch("val_loss")
+        any(stop._step(float(value), stop._position + 1) for value in values)
+    weights = getattr(stop, "_weights", None)
+    return _verdict(stop) + ([] if weights is None else [weights["weight"].tolist()])
+
+
+def _adapter(module, name="SteadyStateCallback"):
+    return getattr(importlib.import_module(f"ssconverge.integrations.{module}"), name)
+
+
+def _with_model(name):
+    import torch
+
+    model = torch.nn.Linear(1, 1, bias=False)
+    torch.nn.init.ones_(model.weight)
+    optimizer = [torch.optim.SGD(model.parameters())] * (name == "SteadyStateLR")
+    return _adapter("torch", name)(*optimizer, model=model)
+
+
+# name: (make one, feed it values and say what came of them)
+CORE_STATES = {
+    **{make.__name__: (make, _detect) for make in DETECTORS},
+    "BayesianPartition from history": (
+        lambda: ssc.BayesianPartition.from_history(STREAM[400:], support=5),
+        _detect,
+    ),
+    "Monitor": (ssc.Monitor, _monitor),
+    "RandomSubsetSSD": (lambda: ssc.RandomSubsetSSD(lambda x: STREAM[:8] - x), _draw),
+    "RandomSubsetLoss": (lambda: ssc.RandomSubsetLoss(lambda x: STREAM[:8] * x), _draw),
+    "WorstOfN": (lambda: ssc.WorstOfN(float), _draw),
+    "scipy": (lambda: _adapter("scipy")(signal=ssc.RandomSubsetLoss(lambda x: STREAM[:8] + x[0])), _solve),
+    "optuna": (lambda: _adapter("optuna")(signal=ssc.WorstOfN(lambda params: 1.0)), _study),
+}
+FRAMEWORK_STATES = {
+    **{
+        name: (lambda name=name: _adapter(name)(), _train)
+        for name in (m.split(".")[-1] for m in FRAMEWORKS[1:])
+    },
+    "torch": (lambda: _with_model("SteadyStateCallback"), _train),
+    "torch scheduler": (lambda: _with_model("SteadyStateLR"), _train),
+}
+
+
+def check_signatures(module_name):
+    assert signatures(module_name) == recorded("signatures")[module_name]
+
+
+def check_state(name, make, feed):
+    saved, item = recorded("state_v1")[name], make()
+    item.load_state_dict(saved["state"])
+    assert feed(item, STREAM[SAVED_AT:]) == saved["then"]
+    before = item.state_dict()
+    for change, cause in (
+        ({"version": 99}, "format version 99"),
+        ({"class": "Other"}, "its class is 'Other'"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            item.load_state_dict(saved["state"] | change)
+    assert item.state_dict() == before
