@@ -58,7 +58,12 @@ def _detect(detector, values):
 
 
 def _verdict(owner):
-    return [owner.report.reason.value, owner.report.n_steps, owner.report.best_step, owner.report.best_value]
+    return [
+        owner.report.reason.value,
+        owner.report.n_steps,
+        owner.report.best_step,
+        round(owner.report.best_value, 6),
+    ]
 
 
 def _monitor(monitor, values):
