@@ -5,6 +5,8 @@ import numpy as np
 
 import ssconverge as ssc
 
+# Any warning fails a test, but for databases that Optuna left open in another.
+STRICT = ("error", "ignore:unclosed database:ResourceWarning")
 DETECTORS = [
     item
     for item in map(vars(ssc).get, ssc.__all__)

@@ -9,9 +9,9 @@ import pytest
 import ssconverge as ssc
 from ssconverge import State
 
-from .helpers import DETECTORS, decay, through_json
+from .helpers import DETECTORS, STRICT, decay, through_json
 
-pytestmark = [pytest.mark.parametrize("make", DETECTORS), pytest.mark.filterwarnings("error")]
+pytestmark = [pytest.mark.parametrize("make", DETECTORS), pytest.mark.filterwarnings(*STRICT)]
 
 
 def test_starts_undecided_and_resets(make):

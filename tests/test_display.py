@@ -15,9 +15,11 @@ from ssconverge.integrations import optuna as for_optuna
 from ssconverge.integrations import scipy as for_scipy
 from ssconverge.integrations.sklearn import SteadyStateRegressor
 
-from .helpers import decay, replay
+from .helpers import STRICT, decay, replay
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings(
+    *STRICT, "ignore::DeprecationWarning:matplotlib", "ignore::DeprecationWarning:pyparsing"
+)
 
 
 def drawn(item):

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import ssconverge as ssc
 
-from .helpers import DETECTORS, through_json
+from .helpers import DETECTORS, STRICT, through_json
 
-pytestmark = [pytest.mark.parametrize("make", DETECTORS), pytest.mark.filterwarnings("error")]
+pytestmark = [pytest.mark.parametrize("make", DETECTORS), pytest.mark.filterwarnings(*STRICT)]
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
 SIZE = 260
 SHAPES = {

@@ -29,7 +29,7 @@ _PACKED = {
 
 def read(name: str, decimal: str | None = None) -> Table | dict[str, Study]:
     """A file's columns, or the Optuna studies in it. "-" is standard input."""
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         path = Path(name)
         if name != "-" and path.is_dir():
             raise LogError(f"{name} is a folder; name one file in it")
