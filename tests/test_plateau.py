@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize, stats
+from scipy.signal import lfilter
 
 import ssconverge as ssc
 from ssconverge.detectors._blocks import Blocks, line
@@ -47,6 +48,12 @@ def test_waits_out_a_slow_start_and_a_saddle(level):
     for seed in SEEDS:
         assert replay(slow + level * noise(seed)).n_steps > 280
         assert replay(saddle + level * noise(seed)).n_steps > 150
+
+
+def test_correlated_noise_is_not_taken_for_the_end_of_a_slow_start():
+    slow = 8 / (1 + np.exp((STEPS - 220) / 15))
+    stops = [replay(slow + lfilter([0.6], [1, -0.8], noise(seed))).n_steps for seed in SEEDS]
+    assert sum(stop < 280 for stop in stops) <= 1
 
 
 def test_logging_more_often_does_not_bring_the_stop_forward():

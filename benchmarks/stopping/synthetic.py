@@ -30,6 +30,7 @@ CURVES = {
     "the same, noise correlated at 0.8": (DECAY, _correlated, 175),
     "the same, logged 100 times as often": (8 * np.exp(-np.arange(100_000) / 4000), _white, 17_500),
     "slow start: flat for 150 steps": (8 / (1 + np.exp((STEPS - 220) / 15)), _white, 280),
+    "slow start, noise correlated at 0.8": (8 / (1 + np.exp((STEPS - 220) / 15)), _correlated, 280),
     "saddle: flat from step 55 to 75": (
         4 * np.exp(-STEPS / 15) + 4 / (1 + np.exp((STEPS - 110) / 10)),
         _white,

@@ -26,6 +26,7 @@ SLOWING = 0.8  # the last quarter's gain over that of the quarter before
 MOVED = 5.0  # a move of this many standard errors is more than noise
 IDLE_STEPS = 300  # how long a run may be a slow start
 IDLE_MOVE = 3.0  # while it has moved by less than this many noise deviations
+WANDER = 1.5  # a short window shows only part of correlated noise
 IDLE_SHARE = 0.5  # of the noise from step to step, for a run that has not moved
 LARGEST = 1e6  # the statistic's cap
 
@@ -112,7 +113,10 @@ class Plateau(Detector):
         progress, setback = (top - means[-1]) / unit - now, now - min(levels)
         moved = max(progress, setback)
         negligible = NOISE_SHARE * noise / unit
-        idle = min(IDLE_MOVE * max(jitter, negligible) / moved, 1.0) ** 2
+        fall, error = line(levels[start:])
+        # Correlated noise hardly shows from step to step, but it shows in the blocks' scatter about the line.
+        wander = WANDER * error * math.sqrt((len(levels) - start) / 12)
+        idle = min(IDLE_MOVE * max(jitter, wander, negligible) / moved, 1.0) ** 2
         self._needed = max(self._needed, self.caution * IDLE_STEPS * idle)
         if blocks.n_steps < self._needed:
             return
@@ -130,7 +134,6 @@ class Plateau(Detector):
                 else 0.0,
             )
         tolerance = max(tolerance, SCATTER_SHARE * median(blocks.scatters.full[start:]) / unit)
-        fall, error = line(levels[start:])
         gain, tolerance = fall + DOUBT * error, tolerance / self.caution
         self._gain, self._tolerance = gain * unit, tolerance * unit
         self.statistic = max(-LARGEST, min(gain / max(tolerance, 1e-300), LARGEST))
