@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
-from ssconverge import Detector, Monitor, Observation, Reason, Report, _checks
+from ssconverge import Detector, Monitor, Observation, Report, _checks
 from ssconverge._progress import Progress
 from ssconverge._state import Stateful
 
@@ -39,7 +39,7 @@ class Adapter(Stateful):
 
     @property
     def _stopped(self) -> bool:
-        return self._monitor._reason is not Reason.RUNNING
+        return self._monitor._stopped
 
     def _tell(self) -> bool:
         """Print progress if that was asked for, and return whether to stop."""

@@ -130,7 +130,7 @@ class SteadyStateCallback(SignalAdapter):
         if not (subset and isinstance(self._monitor.detector, Plateau)):
             return self._measure(np.copy(result.x))
         fun = _checks.scalar("the objective", result.get("cost", result.fun))
-        index = self.report.n_steps
+        index = self._monitor._n_steps
         step = self._shortcut.predict(fun, index, np.size(result.x))
         if step is None:
             step = self._measure(np.copy(result.x))

@@ -17,9 +17,13 @@ from ssconverge._schedule import RATE_CHANGE, Outlook
 from ._network import NetworkAdapter
 
 
+def _distributed() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
 class TorchAdapter(NetworkAdapter):
     def _tell(self) -> bool:
-        first = not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
+        first = not _distributed() or dist.get_rank() == 0
         return super()._tell() if first else self._stopped
 
     def _copy_weights(self) -> Any:
@@ -56,7 +60,7 @@ def agree(step: float | Observation | None, outlook: Outlook) -> tuple[float | O
 
     A NaN on one rank is a NaN on all. Outside torch.distributed nothing changes.
     """
-    if not (dist.is_available() and dist.is_initialized()) or dist.get_world_size() == 1:
+    if not _distributed() or dist.get_world_size() == 1:
         return step, outlook
     seen = Observation(step) if isinstance(step, float) else step
     names = "value", "level", "noise", "scatter", "leaders"

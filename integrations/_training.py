@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import ClassVar
 
 from ssconverge import Detector, Monitor, Observation, Report, _checks, _metrics
@@ -57,8 +56,7 @@ class TrainingAdapter(Adapter):
     @property
     def report(self) -> Report:
         """The verdict on the present training, or on the last one."""
-        report = self._monitor.report
-        return replace(report, _view=replace(report._view, name=self._name))
+        return self._monitor.report._named(self._name)
 
     def _wanted(self, names: Iterable[str]) -> str | None:
         """The name to watch. It may be missing from `names`."""

@@ -99,9 +99,8 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
             self._model._initial_epoch = self.params["epochs"]
 
     def _tell(self) -> bool:
-        return (
-            self._stopped
-        )  # Keras's bar is still open when an epoch ends, so the line waits for the next hook
+        # Keras's bar is still open when an epoch ends, so the line waits for the next hook.
+        return self._stopped
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
         if self._name:
@@ -118,7 +117,8 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
             if (epoch + 1) % every if isinstance(every, int) else epoch + 1 not in every:
                 return
             raise self._missing(logs, name)
-        self._watch(name, self._direction(name))
+        if not self._name:
+            self._watch(name, self._direction(name))
         if self._step(read(logs[name]), epoch, self._ahead):
             self.model.stop_training = True
         if self._backup:

@@ -109,8 +109,8 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         index = self._ids.index(trial_id)
         trial = self._trials[index]
         # Tune repeats a trial's last result to say that it is done, and results after a restored checkpoint.
-        fresh = result.get("training_iteration", float("inf")) > trial.report.n_steps
-        stop = trial._update(step, ahead) if fresh else trial.report.stopped
+        fresh = result.get("training_iteration", float("inf")) > trial._n_steps
+        stop = trial._update(step, ahead) if fresh else trial._stopped
         if (stop or result.get("done")) and not self._finished[index] and trial._best_step >= 0:
             self._finished[index] = True
             # Which entries of a config are searched is not told, so a long one counts as five.

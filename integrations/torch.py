@@ -116,9 +116,8 @@ class SteadyStateCallback(_Loop):
 
     def _schedulers(self) -> list[Any]:
         given = self.scheduler if isinstance(self.scheduler, list | tuple) else [self.scheduler]
-        found = [
-            getattr(item, "scheduler", item) for item in given if item is not None
-        ]  # accelerate wraps them
+        # accelerate wraps them.
+        found = [getattr(item, "scheduler", item) for item in given if item is not None]
         if not all(hasattr(item, "optimizer") for item in found):
             raise TypeError(
                 f"scheduler must be a learning-rate scheduler, got {_checks.shown(self.scheduler)}"

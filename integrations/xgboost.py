@@ -77,7 +77,7 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
         model.set_attr(**{f"{_ROUND}{self._first + epoch}": json.dumps(entry)})
         stop = self._step(value, self._first + epoch)
         if self._best_position >= 0 and not (self._dart or self._linear):
-            model.set_attr(best_iteration=str(self._best_position), best_score=str(self.report.best_value))
+            self._mark_best(model)
         return stop
 
     def after_training(self, model: Any) -> Any:
@@ -87,5 +87,8 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
         if not 0 <= self._best_position < model.num_boosted_rounds() or self._dart or self._linear:
             return model
         model = model[: self._best_position + 1]  # Booster.predict takes no notice of best_iteration
-        model.set_attr(best_iteration=str(self._best_position), best_score=str(self.report.best_value))
+        self._mark_best(model)
         return model
+
+    def _mark_best(self, model: Any) -> None:
+        model.set_attr(best_iteration=str(self._best_position), best_score=str(self.report.best_value))

@@ -12,7 +12,7 @@ _LOWER = re.compile(
 _HIGHER = re.compile(
     r"acc\d*|accuracy|auc(pr)?|auroc|f1|precision|recall|r2|m?iou|dice|bleu|rouge\w*|map\d*|ndcg|mrr|reward|psnr|ssim"
 )
-_VALIDATION = {"val", "valid", "validation", "eval", "dev"}
+VALIDATION = {"val", "valid", "validation", "eval", "dev"}
 
 
 def words(name: str) -> list[str]:
@@ -32,7 +32,7 @@ def direction(name: str) -> str | None:
 
 
 def is_validation(name: str) -> bool:
-    return bool(_VALIDATION & set(words(name)))
+    return bool(VALIDATION & set(words(name)))
 
 
 def is_training(name: str) -> bool:
@@ -41,6 +41,6 @@ def is_training(name: str) -> bool:
 
 def validation_loss(names: Iterable[str]) -> str | None:
     """The one name that means the validation loss, such as "val_loss" or "loss/valid"."""
-    plain = [name for name in names if set(words(name)) - _VALIDATION - {"epoch"} == {"loss"}]
+    plain = [name for name in names if set(words(name)) - VALIDATION - {"epoch"} == {"loss"}]
     found = [name for name in plain if is_validation(name)]
     return found[0] if len(found) == 1 else None

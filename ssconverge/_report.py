@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 import html
 from array import array
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from ._state import Stateful
@@ -95,6 +95,10 @@ class Report:
         if self.extra_evals:
             best += f" The signal made {self.extra_evals} extra evaluations."
         return f"{verdict}\n{best}\n{self.evidence}"
+
+    def _named(self, name: str) -> Report:
+        """The same report, with the objective's name for its picture."""
+        return replace(self, _view=replace(self._view, name=name))
 
     def _one_line(self) -> str:
         best = (

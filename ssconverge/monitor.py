@@ -145,13 +145,22 @@ class Monitor(Stateful):
                 self._repeats = -1
         return self.detector.update(loss)
 
+    # For callers at every step, since a report formats its evidence each time.
+    @property
+    def _stopped(self) -> bool:
+        return self._reason is not Reason.RUNNING
+
+    @property
+    def _n_steps(self) -> int:
+        return len(self._history.values)
+
     @property
     def report(self) -> Report:
         """The verdict so far."""
         found = self._best_step >= 0
         return Report(
             reason=self._reason,
-            n_steps=len(self._history.values),
+            n_steps=self._n_steps,
             best_step=self._best_step if found else None,
             best_value=self._sign * self._best_loss if found else None,
             extra_evals=self._extra_evals,
@@ -162,7 +171,7 @@ class Monitor(Stateful):
     def _evidence(self) -> str:
         if self._reason is Reason.NON_FINITE:
             return f"The last {self._non_finite} values were not finite."
-        if self.warmup and len(self._history.values) <= self.warmup:
+        if self.warmup and self._n_steps <= self.warmup:
             return f"The first {self.warmup} steps are warm-up, and no evidence."
         if self._repeats > 1:
             return "Every value so far is the same, which is no evidence of convergence."

@@ -44,10 +44,10 @@ def event(kind, height, start=300, length=900):
     return height * shapes[kind], changing
 
 
-def wsde(found, ends, weight=1.0):
-    """Equation 18 of Wu 2016, and the share of false alarms. ``weight`` discounts delays."""
+def wsde(found, ends):
+    """Equation 18 of Wu 2016, and the share of false alarms."""
     errors = np.asarray(found) - ends
-    return np.sqrt(np.mean(np.where(errors < 0, 1, weight) * errors**2)), np.mean(errors < 0)
+    return np.sqrt(np.mean(errors**2)), np.mean(errors < 0)
 
 
 def first(steady):

@@ -89,7 +89,7 @@ def fit(residuals, start, solver, gradient=None):
     watched = np.array([step.level for step in signal])
     regret = np.maximum(watched / final - 1, 0)
     work[-1], regret[-1] = calls[0], 0.0
-    return Run("solver", watched, np.array(work), regret, 0.01, results, signal, len(start))
+    return Run("solver", watched, np.array(work), regret, 0.01, results, signal)
 
 
 def nist(path, start, solver, shake):

@@ -28,7 +28,6 @@ class Run:
     limit: float  # regret above this is an early stop
     results: list | None = None  # what scipy hands a callback
     signal: list | None = None  # what the published signal observes
-    n_params: int = 0
     own: dict = field(default_factory=dict)  # rules that ran live: name -> (share of work, regret)
     key: str = ""
     suite: str = ""

@@ -70,9 +70,7 @@ def optimize(sampler, seed, box, size, observed, true=None):
 def as_run(values, true, points, width, limit):
     chosen = true[[values[: step + 1].argmin() for step in range(TRIALS)]]
     regret = np.maximum(chosen - chosen[-1], 0) / width
-    return Run(
-        "study", values, np.arange(1, TRIALS + 1), regret, limit, list(points), n_params=points.shape[1]
-    )
+    return Run("study", values, np.arange(1, TRIALS + 1), regret, limit, list(points))
 
 
 def function(sampler, name, size, noise):

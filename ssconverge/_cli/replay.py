@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         from .._plots import plot_report
 
-        report = replace(outcome.report, _view=replace(outcome.report._view, name=outcome.name))
+        report = outcome.report._named(outcome.name)
         save_plot(args.plot, lambda ax: plot_report(report, ax, outcome.values[report.n_steps :]))
     result = _summary(outcome)
     show(args, result, _lines(outcome, result))
@@ -146,7 +146,7 @@ def _trials(
     replay, first_stop = Replay(signs, detector, START_UP), None
     for trial in usable:
         replay.add(trial, None)
-        if first_stop is None and replay.report.stopped:
+        if first_stop is None and replay.monitor._stopped:
             first_stop = replay.report
     values = np.array(replay.monitor._history.values)
     return Outcome(

@@ -20,18 +20,21 @@ def read_json(source: Source) -> Table:
     table = Table([], source.name)
     lines = ((place, line) for place, line in enumerate(source.text(), 1) if line.strip())
     first = [item for item in (next(lines), next(lines, None)) if item]
-    try:
-        json.loads(first[0][1])
-        line_by_line = len(first) > 1
-    except (ValueError, RecursionError):
-        line_by_line = False
-    if line_by_line:
+    if len(first) > 1 and _is_json(first[0][1]):
         return fill(table, _lines(chain(first, lines), source, table), "line")
     try:
         document = json.load(source.text())
     except (ValueError, RecursionError) as error:
         raise LogError(f"the input is not valid JSON: {error}") from error
     return fill(table, enumerate(_records(document), 1), "record")
+
+
+def _is_json(text: str) -> bool:
+    try:
+        json.loads(text)
+    except (ValueError, RecursionError):
+        return False
+    return True
 
 
 def _lines(lines: Iterator[tuple[int, str]], source: Source, table: Table) -> Iterator[tuple[int, Any]]:

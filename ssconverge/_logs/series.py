@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Floats
-from .._metrics import direction, is_validation, words
+from .._metrics import VALIDATION, direction, is_validation, words
 from .table import Column, LogError, Table, is_time, key
 
 STEPS = ("step", "global step", "trainer global step", "iter", "iteration", "training iteration", "round")
@@ -69,7 +69,7 @@ def obvious(table: Table) -> Column:
             faults[0] if faults else f"found no values to watch among the columns {listed(table.columns)}"
         )
     held_out = [c for c in found if is_validation(c.name)] or [c for c in found if "test" in words(c.name)]
-    plain = {"val", "valid", "validation", "eval", "dev", "test", "train", "training", "epoch"}
+    plain = VALIDATION | {"test", "train", "training", "epoch"}
     pool = held_out or found
     losses = [c for c in pool if set(words(c.name)) - plain in ({"loss"}, {"losses"})]
     for choice in (losses, pool, [c for c in found if key(c.name) == "value"]):

@@ -18,11 +18,7 @@ class Clock:
     """The time of each row. Dates are read only where they are needed, since reading them is slow."""
 
     def __init__(self, table: Table, rows: Any, dates: str | None) -> None:
-        timed = [
-            c
-            for c in table.columns
-            if (is_time(c.name) or c.name == "column 1") and (c.texts or is_time(c.name))
-        ]
+        timed = [c for c in table.columns if is_time(c.name) or (c.name == "column 1" and c.texts)]
         timed = [c for c in timed if c.texts or c.rows.size]
         self._column: Column | None = timed[0] if timed else step_column(table)
         self.name = self._column.name if self._column else "sample"

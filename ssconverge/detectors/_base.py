@@ -7,7 +7,7 @@ import copy
 import enum
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -117,9 +117,8 @@ class Detector(Stateful, abc.ABC):
     def run(self, values: Any) -> Trace:
         """Take many samples, exactly as `update` would one by one, going on from the present state."""
         samples = self._samples(values)
-        observed = isinstance(values, list | tuple) and values and isinstance(values[0], Observation)
         codes, statistics = np.empty(len(samples), np.int8), np.empty(len(samples))
-        for index, sample in enumerate(values if observed else samples.tolist()):
+        for index, sample in enumerate(values if _observed(values) else samples.tolist()):
             codes[index] = STATES.index(self.update(sample))
             statistics[index] = self.statistic
         return Trace(codes, statistics, samples)
@@ -139,9 +138,13 @@ class Detector(Stateful, abc.ABC):
         return f"{type(self).__name__} says {self.state.value}, with a statistic of {self.statistic:.3g}."
 
 
+def _observed(values: Any) -> bool:
+    return isinstance(values, list | tuple) and bool(values) and isinstance(values[0], Observation)
+
+
 def plain_values(values: Any) -> _checks.Floats:
     """One signal as a contiguous array, from numbers or from the draws of observations."""
-    if isinstance(values, list | tuple) and values and isinstance(values[0], Observation):
+    if _observed(values):
         values = [float(read(x)) for x in values]
     return np.require(_checks.series("values", values), requirements=["C", "W"])
 
@@ -150,7 +153,7 @@ def rows(name: str, values: Any) -> _checks.Floats:
     """Several signals as a contiguous array with one row a sample. One signal gives one column."""
     if not hasattr(values, "__len__") and hasattr(values, "__iter__"):
         values = list(values)
-    if isinstance(values, list | tuple) and values and isinstance(values[0], Observation):
+    if _observed(values):
         values = plain_values(values)
     result = _checks.array(name, values)
     if result.ndim not in (1, 2) or result.shape[1:] == (0,):
@@ -172,7 +175,10 @@ def one_row(x: Any) -> _checks.Floats:
     return np.require(result.reshape(1, -1), requirements=["C", "W"])
 
 
-def fresh_copy(detector: Any) -> Detector:
+D = TypeVar("D", bound=Detector)
+
+
+def fresh_copy(detector: D) -> D:
     """An unused detector with the same options, so that no two owners share one's state."""
     if not isinstance(detector, Detector):
         hint = f"; write {detector.__name__}()" if isinstance(detector, type) else ""

@@ -11,7 +11,7 @@ from .. import _checks
 from ._base import State, one_row, rows
 from ._compiled import call
 from ._partition_recursion import COLUMNS, FLOOR, ORIGIN, PRIOR, SCALE, recursion
-from ._segmenter import FILTERED, Segmenter
+from ._segmenter import FILTERED, Segmenter, finite_rows
 
 NOISE_SAMPLES = 20  # taken before the first segment, to learn each variable's noise
 # nu 0 and gamma 0, for a rough prior and for one from history.
@@ -126,10 +126,10 @@ class BayesianPartition(Segmenter):
         if learnt:  # with one or two variables the paper's value makes short segments too cheap
             gamma = min(gamma, 1e-3 ** (2 / p))
         if not self._memory.size:
-            usable = samples[(np.abs(samples) < 1e300).all(axis=1)]
+            usable = finite_rows(samples)
             if not len(usable):
                 return output
-            self._start(usable[0], nu, gamma, self.adaptive or learnt)
+            self._start(samples[usable[0]], nu, gamma, self.adaptive or learnt)
         if self.support is None or not len(self._table):
             self._add_slots(self.support or n)
         settings = nu, gamma, CHANGE_RATE, float(self.min_duration), float(NOISE_SAMPLES * learnt)
@@ -139,10 +139,12 @@ class BayesianPartition(Segmenter):
 
     def _start(self, first: _checks.Floats, nu: float, gamma: float, adaptive: bool) -> None:
         p, noise = len(first), self.noise or 0.0
-        # The paper's prior is centred on 0, which only suits data that start within its reach.
-        origin = np.where(np.abs(first) <= 3 * noise / math.sqrt(gamma), 0.0, first)
-        rough = _memory(origin, np.full(p, noise), nu * np.eye(p))
-        self._memory = self._history.copy() if self._history.size else rough
+        if self._history.size:
+            self._memory = self._history.copy()
+        else:
+            # The paper's prior is centred on 0, which only suits data that start within its reach.
+            origin = np.where(np.abs(first) <= 3 * noise / math.sqrt(gamma), 0.0, first)
+            self._memory = _memory(origin, np.full(p, noise), nu * np.eye(p))
         self._latest, self._table = np.zeros(FILTERED + p), np.zeros((0, COLUMNS))
         self._means, self._roots = np.zeros((p, 0)), np.zeros((p, p, 0))
         self._scatters = np.zeros((p * adaptive, p, 0))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import abc
-import copy
 import math
 from typing import Any, ClassVar
 
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _checks
-from ._base import STATES, Detector, State, Trace
+from ._base import STATES, Detector, State, Trace, fresh_copy
 
 CONFIDENCE = 0.9  # alpha: STEADY means that the probability index is above it
 # The columns of a recursion's output, which has one row a sample. Filtered values take the last ones.
@@ -60,7 +59,7 @@ class Segmenter(Detector):
         trace = Trace(output[:, CODE].astype(np.int8), output[:, INDEX], samples)
         trace.filtered = output[:, FILTERED:].reshape(samples.shape)
         trace.segment_lengths = output[:, LENGTH]
-        used = _finite_rows(samples)
+        used = finite_rows(samples)
         starts, end = [], len(used)
         while end > 0 and (length := int(output[used[end - 1], LIKELIEST])):
             end -= length
@@ -77,10 +76,9 @@ class Segmenter(Detector):
         posterior, so its memory grows with ``len(values) * support``.
         """
         n_paths = _checks.integer("n_paths", n_paths, minimum=1)
-        generator, detector = np.random.default_rng(rng), copy.deepcopy(self)
-        detector.reset()
+        generator, detector = np.random.default_rng(rng), fresh_copy(self)
         samples = detector._samples(values)
-        used, posteriors = _finite_rows(samples), []
+        used, posteriors = finite_rows(samples), []
         for index in used:
             detector._advance(samples[index : index + 1])
             posteriors.append(detector._table[detector._table[:, WEIGHT] > 0, : COUNT + 1])
@@ -111,7 +109,7 @@ class Segmenter(Detector):
         )
 
 
-def _finite_rows(samples: _checks.Floats) -> NDArray[np.intp]:
+def finite_rows(samples: _checks.Floats) -> NDArray[np.intp]:
     usable = np.abs(samples) < 1e300
     return np.flatnonzero(usable if usable.ndim == 1 else usable.all(axis=1))
 
