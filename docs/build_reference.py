@@ -10,13 +10,12 @@ from pathlib import Path
 ADAPTERS = "scipy optuna sklearn torch lightning keras transformers xgboost lightgbm ray"
 MODULES = ["ssconverge", *(f"ssconverge.integrations.{name}" for name in ADAPTERS.split())]
 SHARED = {"state_dict", "load_state_dict", "report"}  # said once, in the introduction
+HOOKS = ("take_facts", "restart_evidence", "explain_verdict")
 INTRODUCTION = """# Reference
 
 Built from the docstrings by `docs/build_reference.py`. Names that are not on this page are private.
 
-Every detector, signal, monitor and callback pickles, and has `state_dict()` and `load_state_dict(state)`.
-The state is plain JSON with a format version. Loading needs an object of the same class, with the same kind
-of detector; refused state changes nothing. Every callback has a `report`.
+Every detector, signal, monitor and callback [can be saved](saved-state.md). Every callback has a `report`.
 """
 
 
@@ -45,7 +44,7 @@ def members(item):
     for owner in item.__mro__:
         if owner.__module__.startswith("ssconverge") and (owner is item or owner.__name__ != "Detector"):
             for name, raw in vars(owner).items():
-                common = name in ("update", "run", "reset") and "Detector" in [
+                common = name in ("update", "run", "reset", *HOOKS) and "Detector" in [
                     c.__name__ for c in item.__mro__[1:]
                 ]
                 if not name.startswith(("_", "set_")) and name not in seen and not common:

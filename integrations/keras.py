@@ -6,53 +6,45 @@ import io
 import json
 import math
 import os
-from typing import Any, Self
+import threading
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from ssconverge import Detector
 from ssconverge._extras import needs
-from ssconverge._observation import read
-from ssconverge._schedule import NO_SCHEDULE, RATE_CHANGE, Outlook, differs
+from ssconverge._schedules import NO_SCHEDULE, RATE_CHANGE, Outlook, differs
 
 with needs("keras"):
     import keras
 
-from ._callers import caller_locals
-from ._network import PARAMETERS, NetworkAdapter, changes_ahead
+from ._common.callers import caller_locals, calling_object
+from ._common.options import documented
+from ._common.runs import Start
+from ._training.network import NetworkAdapter, changes_ahead
 
 __all__ = ["SteadyStateCallback"]
 
 
+@documented
 class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
-    __doc__ = f"""Stop a Keras fit on steady state, in place of ``EarlyStopping``.
+    """Stop a Keras fit on steady state, in place of ``EarlyStopping``.
 
     Beside ``BackupAndRestore`` it keeps its state in the same folder. Keras tells no callback of an
     exception: to get the best weights back after one too, run ``fit`` inside ``with callback:``.
 
     Parameters
     ----------
-    monitor : str, optional
-        The metric to watch; "val_loss" by default.
-    {PARAMETERS}
+    ...
     """
 
-    def __init__(
-        self,
-        *,
-        monitor: str | None = None,
-        mode: str | None = None,
-        restore_best: bool = True,
-        wait_for_schedule: bool = True,
-        detector: Detector | None = None,
-        warmup: int = 0,
-        verbose: bool = False,
-    ) -> None:
+    _framework = "keras"
+    _live = (*NetworkAdapter._live, "_model", "params", "_given", "_fit")
+
+    def _configure(self, arguments: Mapping[str, Any]) -> None:
         keras.callbacks.Callback.__init__(self)
-        options = {"restore_best": restore_best, "wait_for_schedule": wait_for_schedule}
-        super().__init__(
-            monitor=monitor, mode=mode, detector=detector, warmup=warmup, verbose=verbose, **options
-        )
+        self._given: dict[int, Any] = {}  # the model that Keras last set, by thread
+        super()._configure(arguments)
 
     def _copy_weights(self) -> Any:
         return [np.array(weight) for weight in self.model.get_weights()]
@@ -69,71 +61,72 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
     def _from_bytes(self, data: bytes) -> Any:
         return list(np.load(io.BytesIO(data)).values())
 
-    def _loaded(self, state: Any) -> Self:
-        fresh = super()._loaded(state)
-        fresh.__dict__.update(_model=self._model, params=self.params)  # the fit that it is part of
-        return fresh
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_model": None, "_others": []}
+    def set_model(self, model: Any) -> None:
+        super().set_model(model)
+        self._given[threading.get_ident()] = model
 
     def on_train_begin(self, logs: Any = None) -> None:
-        # A callback is told neither of the other callbacks nor of how often the fit validates.
-        self._others = getattr(caller_locals(keras.callbacks.CallbackList).get("self"), "callbacks", [])
-        fit = caller_locals(keras.Model)
-        self._validation_freq = fit.get("validation_freq", 1) if fit.get("validation_data") is not None else 1
-        self._network = self._model
-        self._last_change: int | None = None
-        backups = [
-            other.backup_dir for other in self._others if isinstance(other, keras.callbacks.BackupAndRestore)
-        ]
-        self._backup = (
-            os.path.join(backups[0], "ssconverge.json") if backups and "://" not in str(backups[0]) else None
-        )
-        if self._backup and os.path.exists(self._backup):
-            with open(self._backup, encoding="utf-8") as file:
-                self.load_state_dict(json.load(file))
-        self._begin(fit.get("initial_epoch", 0))
-        self._skipped = self._stopped
-        if self._skipped:  # the only way to keep a fit from its first epoch
-            self._model._initial_epoch = self.params["epochs"]
+        with self._claim.lock:
+            self._claim.take(threading.current_thread())
+            self._model = self._network = self._given.pop(threading.get_ident(), self.model)
+            self._fit = fit = _Fit()
+            if fit.backup and os.path.exists(fit.backup):
+                with open(fit.backup, encoding="utf-8") as file:
+                    self.load_state_dict(json.load(file))
+                self._begin_fit(None)  # a backup is at its own position
+                fit.skipped = self.report.stopped
+                if fit.skipped:  # the only way to keep a fit from its first epoch
+                    self._model._initial_epoch = self.params["epochs"]
 
-    def _tell(self) -> bool:
-        # Keras's bar is still open when an epoch ends, so the line waits for the next hook.
-        return self._stopped
+    def _begin_fit(self, epoch: int | None) -> None:
+        """A model that is compiled again begins another phase."""
+        self._fit.begun = True
+        subject = [item for item in (self.model, self.model.optimizer) if item is not None]
+        self._begin_training(threading.current_thread(), Start(tuple(subject), epoch))
+
+    def _tell(self, stopped: bool) -> None:
+        """Keras's bar is still open when an epoch ends, so the line waits for the next hook."""
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        if self._name:
-            super()._tell()
-        if self._stopped:  # a BackupAndRestore that comes later in the list has set the first epoch again
-            self._stay_stopped()
-            self.model.stop_training = True
-        self._ahead = self._outlook(epoch) if self.wait_for_schedule else NO_SCHEDULE
+        with self._claim.turn(threading.current_thread()):
+            if not self._fit.begun:
+                self._begin_fit(epoch)
+            stopped = self.report.stopped
+            if self._metric:
+                super()._tell(stopped)
+            if stopped:
+                self._stay_stopped()
+                self.model.stop_training = True
+            self._fit.ahead = self._outlook(epoch) if self.wait_for_schedule else NO_SCHEDULE
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        logs, every = logs or {}, self._validation_freq
-        name = self._wanted(logs) or "val_loss"
-        if name not in logs:
-            if (epoch + 1) % every if isinstance(every, int) else epoch + 1 not in every:
-                return
-            raise self._missing(logs, name)
-        if not self._name:
-            self._watch(name, self._direction(name))
-        if self._step(read(logs[name]), epoch, self._ahead):
-            self.model.stop_training = True
-        if self._backup:
-            os.makedirs(os.path.dirname(self._backup), exist_ok=True)
-            with open(f"{self._backup}.new", "w", encoding="utf-8") as file:
-                json.dump(self.state_dict(), file)
-            os.replace(f"{self._backup}.new", self._backup)
+        logs = logs or {}
+        with self._claim.turn(threading.current_thread()):
+            name = self._wanted(logs) or "val_loss"
+            if name in logs:
+                self._watch(name, self._own_direction(name))
+                if self._step(logs[name], epoch, self._fit.ahead):
+                    self.model.stop_training = True
+            elif self._fit.should_validate(epoch, logs):
+                raise self._missing(logs, name)
+            self._run.position = max(self._run.position, epoch)
+            if backup := self._fit.backup:
+                os.makedirs(os.path.dirname(backup), exist_ok=True)
+                with open(f"{backup}.new", "w", encoding="utf-8") as file:
+                    json.dump(self.state_dict(), file)
+                os.replace(f"{backup}.new", backup)
 
     def on_train_end(self, logs: Any = None) -> None:
-        if self._skipped:
-            self._model._initial_epoch = None
-        self._restore()
-        super()._tell()
+        with self._claim.turn(threading.current_thread()):
+            if self._fit.skipped:
+                self._model._initial_epoch = None
+            if self._fit.begun:
+                self._end_training(threading.current_thread())
+                super()._tell(self.report.stopped)
+                if not self._metric and self._fit.validation_freq is None:
+                    raise self._missing(logs or {}, self.monitor or "val_loss")
 
-    def _direction(self, name: str) -> str | None:
+    def _own_direction(self, name: str) -> str | None:
         """What a compiled metric says of itself."""
         metrics = [
             inner for outer in self.model.metrics for inner in getattr(outer, "metrics", None) or [outer]
@@ -154,14 +147,43 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
         if isinstance(schedule, keras.optimizers.schedules.LearningRateSchedule):
             now = int(optimizer.iterations)
             ahead = changes_ahead(schedule, now, now + (epochs - epoch) * (self.params["steps"] or math.inf))
-        for other in self._others:
+        for other in self._fit.others:
             if isinstance(other, keras.callbacks.ReduceLROnPlateau):
                 reducible = reducible or differs(lr, max(lr * other.factor, other.min_lr))
             elif isinstance(other, keras.callbacks.LearningRateScheduler):
-                if self._last_change is None:
-                    self._last_change = _last_change(other.schedule, lr, epoch, epochs)
-                ahead = ahead or epoch <= self._last_change
+                if self._fit.last_change is None:
+                    self._fit.last_change = _last_change(other.schedule, lr, epoch, epochs)
+                ahead = ahead or epoch <= self._fit.last_change
         return Outlook(lr, RATE_CHANGE * ahead, reducible)
+
+
+class _Fit:
+    """What is known of the fit in progress."""
+
+    def __init__(self) -> None:
+        # A callback is told neither of the other callbacks nor of how often the fit validates.
+        self.others = getattr(calling_object("keras", keras.callbacks.CallbackList), "callbacks", [])
+        call = caller_locals("keras", "fit")
+        self.validation_freq = call.get("validation_freq")
+        if call and call.get("validation_data") is None:
+            self.validation_freq = 1
+        folders = [
+            str(other.backup_dir)
+            for other in self.others
+            if isinstance(other, keras.callbacks.BackupAndRestore)
+        ]
+        self.backup = (
+            os.path.join(folders[0], "ssconverge.json") if folders and "://" not in folders[0] else ""
+        )
+        self.begun = self.skipped = False
+        self.ahead = NO_SCHEDULE
+        self.last_change: int | None = None
+
+    def should_validate(self, epoch: int, logs: Mapping[str, Any]) -> bool:
+        every = self.validation_freq
+        if every is None:
+            return any(name.startswith("val_") for name in logs)
+        return (epoch + 1) % every == 0 if isinstance(every, int) else epoch + 1 in every
 
 
 def _last_change(schedule: Any, lr: float, start: int, end: int) -> int:

@@ -10,11 +10,14 @@ with needs("lightgbm"):
     from lightgbm import Booster
     from lightgbm.callback import CallbackEnv, EarlyStopException
 
-from ._booster import PARAMETERS, BoosterAdapter, warn_of_dart
+from ._common.options import documented
+from ._common.runs import Start
+from ._training.booster import MONITOR, BoosterAdapter, fingerprint, warn_of_dart
 
 __all__ = ["SteadyStateCallback"]
 
 
+@documented
 class SteadyStateCallback(BoosterAdapter):
     __doc__ = f"""Stop LightGBM on steady state, in place of ``early_stopping``.
 
@@ -23,20 +26,38 @@ class SteadyStateCallback(BoosterAdapter):
 
     Parameters
     ----------
-    {PARAMETERS}
+    {MONITOR}
+    ...
     """
 
+    _framework = "lightgbm"
+    _live = (*BoosterAdapter._live, "_best_results", "_data")
     order = 30  # as LightGBM's own early stopping: after the callbacks that log and record
     before_iteration = False
-    _best_results: Any = None
 
     def __call__(self, env: CallbackEnv) -> None:
-        dart = any(env.params.get(alias) == "dart" for alias in ("boosting", "boosting_type", "boost"))
         if env.iteration == env.begin_iteration:
-            self._begin(env.iteration)
-            self._best_results = None
-            if dart:
-                warn_of_dart()
+            self._on_first_round(env)
+        with self._claim.turn(env.model):
+            self._on_round(env)
+
+    def _on_first_round(self, env: CallbackEnv) -> None:
+        with self._claim.lock:
+            self._best_results: Any = None
+            self._data = fingerprint(data.get_label() for data in _booster(env).valid_sets)
+            start = Start(position=env.iteration, mark=self._mark(env, env.iteration - 1))
+            self._begin_training(env.model, start)
+        if _is_dart(env):
+            warn_of_dart()
+
+    def _mark(self, env: CallbackEnv, last_round: int) -> str:
+        """LightGBM copies a model to go on with it, so it is known by its data and its last tree."""
+        booster = _booster(env)
+        if _is_dart(env) or not 0 <= last_round < booster.current_iteration():
+            return self._data
+        return f"{self._data} {booster.get_leaf_output(last_round * booster.num_model_per_iteration(), 0)}"
+
+    def _on_round(self, env: CallbackEnv) -> None:
         results: Any = env.evaluation_result_list or []
         trained_on = [env.model._train_data_name] if isinstance(env.model, Booster) else []
         data, metric, value, higher = tuple(
@@ -44,10 +65,20 @@ class SteadyStateCallback(BoosterAdapter):
         )[:4]
         self._watch(f"{data}-{metric}", "max" if higher else "min")
         stop = self._step(float(value), env.iteration)
+        self._run.mark = self._mark(env, self._run.position)
         if self._best_position == env.iteration:
             self._best_results = results
         if stop or env.iteration == env.end_iteration - 1:  # the one way to set best_iteration
-            if dart or self._best_position < 0:
+            self._claim.release()
+            if _is_dart(env) or self._best_position < 0:
                 raise EarlyStopException(env.iteration, results)
             best: Any = self._best_results or [(data, metric, self.report.best_value, higher)]
             raise EarlyStopException(self._best_position, best)
+
+
+def _booster(env: CallbackEnv) -> Booster:
+    return env.model if isinstance(env.model, Booster) else env.model.boosters[0]
+
+
+def _is_dart(env: CallbackEnv) -> bool:
+    return any(env.params.get(alias) == "dart" for alias in ("boosting", "boosting_type", "boost"))

@@ -4,39 +4,41 @@ from __future__ import annotations
 
 import math
 import sys
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 from ssconverge._extras import needs
-from ssconverge._observation import read
-from ssconverge._schedule import NO_SCHEDULE, Outlook
+from ssconverge._schedules import NO_SCHEDULE, Outlook
 
 with needs("lightning"):
     from lightning.pytorch import LightningModule, Trainer
     from lightning.pytorch.callbacks import EarlyStopping
 
-from ._network import PARAMETERS
-from ._torch_base import TorchAdapter, agree
-from ._torch_schedules import outlook
+from ._common.options import documented
+from ._common.runs import Start
+from ._training.torch_base import TorchAdapter, agree
+from ._training.torch_schedules import outlook
 
 __all__ = ["SteadyStateCallback"]
 
 
 # Lightning runs an EarlyStopping after the module's own hooks and before checkpoints. That place is all
 # that is wanted of the base class: every hook that it has is replaced.
+@documented
 class SteadyStateCallback(TorchAdapter, EarlyStopping):  # type: ignore[misc]
-    __doc__ = f"""Stop a Lightning fit on steady state, in place of ``EarlyStopping``.
+    """Stop a Lightning fit on steady state, in place of ``EarlyStopping``.
 
     Its progress and the best weights are part of each checkpoint. In the report a step is one validation.
 
     Parameters
     ----------
-    monitor : str, optional
-        The logged metric to watch; by default the validation loss, such as "val_loss".
-    {PARAMETERS}
+    ...
     """
 
-    _fields = (*TorchAdapter._fields, "_at_epoch_end")
+    _framework = "lightning"
+    _fields: ClassVar = {**TorchAdapter._fields, "at_epoch_end": "_at_epoch_end"}
+    _live = (*TorchAdapter._live, "_scoring", "log", "log_dict")  # a trainer lends it the module's logging
+    _scoring = False  # whether a trainer is validating, testing or predicting
 
     def _forget(self) -> None:
         super()._forget()
@@ -47,28 +49,34 @@ class SteadyStateCallback(TorchAdapter, EarlyStopping):  # type: ignore[misc]
     def state_key(self) -> str:
         return f"ssconverge.SteadyStateCallback({self.monitor}, {self.mode})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A trainer lends its callbacks the module's logging methods.
-        return {
-            name: item for name, item in super().__getstate__().items() if name not in ("log", "log_dict")
-        }
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        if not self._scoring:  # scoring a checkpoint loads its callbacks too, and is no part of a run
+            super().load_state_dict(state)
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        pass
+        self._scoring = stage != "fit"
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._scoring = False
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._begin()  # a checkpoint's state is loaded by now
-        self._network = pl_module
-        if self._stopped:
-            trainer.should_stop = True
+        # A checkpoint's state is loaded by now, and is at the checkpoint's own position.
+        position = None if trainer.ckpt_path else trainer.global_step and trainer.global_step + 1
+        with self._claim.lock:
+            self._begin_training(trainer, Start((pl_module,), position))
+            self._network = pl_module
+            if self.report.stopped:
+                trainer.should_stop = True
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking and not self._at_epoch_end:
-            self._evaluate(trainer, may_wait=trainer.is_last_batch and not self._name)
+            with self._claim.turn(trainer):
+                self._evaluate(trainer, may_wait=trainer.is_last_batch and not self._metric)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._at_epoch_end or not (trainer.enable_validation and sum(_batches(trainer))):
-            self._evaluate(trainer, may_wait=False)
+            with self._claim.turn(trainer):
+                self._evaluate(trainer, may_wait=False)
 
     def _evaluate(self, trainer: Trainer, may_wait: bool) -> None:
         if getattr(trainer, "fast_dev_run", False):
@@ -78,14 +86,14 @@ class SteadyStateCallback(TorchAdapter, EarlyStopping):  # type: ignore[misc]
         ahead = self._outlook(trainer)
         epochs_done = trainer.current_epoch + trainer.is_last_batch
         too_soon = epochs_done < (trainer.min_epochs or 0) or trainer.global_step < (trainer.min_steps or 0)
-        step, ahead = agree(read(metrics[name]) if name in metrics else None, ahead)
+        step, ahead = agree(metrics.get(name or ""), ahead)
         if step is None:
             if not may_wait:
                 raise self._missing(metrics)
             self._at_epoch_end = True
             return
         self._watch(name or "val_loss")
-        ahead = replace(ahead, hold="min_epochs or min_steps") if too_soon else ahead
+        ahead = ahead._replace(hold="min_epochs or min_steps") if too_soon else ahead
         if self._step(step, trainer.global_step, ahead) and not too_soon:
             trainer.should_stop = True
 
@@ -107,14 +115,16 @@ class SteadyStateCallback(TorchAdapter, EarlyStopping):  # type: ignore[misc]
         )
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._restore()
+        self._end_training(trainer)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.fit_loop.skip and self._stopped:  # a resumed run that had stopped has no on_train_end
-            self._restore()
+        # A resumed run that had stopped has no on_train_end.
+        if trainer.fit_loop.skip and self.report.stopped:
+            self._end_training(trainer)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        if trainer.state.fn == "fit" and self._weights is not None:
+        self._scoring = False
+        if trainer.state.fn == "fit" and self._network is pl_module and self._weights is not None:
             self._interrupted = id(exception), self._copy_weights()
             self._restore()
 

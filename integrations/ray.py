@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-import weakref
-from typing import Any
+from typing import Any, ClassVar
 
-from ssconverge import Detector, Monitor, Report, _checks
+from ssconverge import Detector, Monitor, Observation, Report, _checks
 from ssconverge._extras import needs
-from ssconverge._observation import as_loss, read
-from ssconverge._schedule import Outlook
-from ssconverge._search import Leaderboard
 
 with needs("ray"):
     from ray.tune import Stopper
     from ray.tune.execution.tune_controller import TuneController
     from ray.tune.utils import flatten_dict
 
-from ._callers import caller_locals
-from ._training import PARAMETERS, TrainingAdapter
+from ._common.callers import calling_object, frames_in
+from ._common.options import documented
+from ._common.runs import Start
+from ._training.lifecycle import TrainingAdapter
 
 __all__ = ["SteadyStateCallback"]
 
 
+@documented
 class SteadyStateCallback(TrainingAdapter, Stopper):
-    __doc__ = f"""A Tune ``Stopper``: pass it as ``RunConfig(stop=...)``.
+    """A Tune ``Stopper``: pass it as ``RunConfig(stop=...)``.
 
     It stops each trial on steady state. A trial may report "lr" and "hold", which mean what they do in
     `Monitor.update`.
@@ -34,11 +33,12 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         The reported metric to watch; by default the validation loss, such as "val_loss", or else "loss".
     experiment : bool
         Whether also to stop the whole experiment, once its best finished trials no longer improve.
-    {PARAMETERS}
+    ...
     """
 
+    _framework = "ray"
     _options = (*TrainingAdapter._options, "experiment")
-    _fields = (*TrainingAdapter._fields, "_board", "_count", "_ids", "_trials", "_finished")
+    _fields: ClassVar = {**TrainingAdapter._fields, "trials": "_trials", "finished": "_finished"}
 
     def __init__(
         self,
@@ -46,80 +46,89 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         monitor: str | None = None,
         experiment: bool = False,
         mode: str | None = None,
+        caution: float = 1.0,
         detector: Detector | None = None,
         warmup: int = 0,
         verbose: bool = False,
     ) -> None:
-        super().__init__(monitor=monitor, mode=mode, detector=detector, warmup=warmup, verbose=verbose)
         self.experiment = _checks.flag("experiment", experiment)
-        self._controller: Any = None
+        self._configure(locals())
 
     def _forget(self) -> None:
         super()._forget()
-        self._board, self._count = Leaderboard(), 0
-        self._ids: list[str] = []
-        self._trials: list[Monitor] = []
-        self._finished: list[bool] = []
+        self._trials: dict[str, Monitor] = {}
+        self._finished: list[str] = []
+        self._first_config: dict[str, Any] = {}
+        self._searched: set[str] = set()  # the entries of the config that have been seen to vary
 
-    def _template(self, name: str) -> Any:
-        item = {"_ids": "", "_trials": self._monitor, "_finished": False}.get(name)
-        return getattr(self, name) if item is None else [item] * self._count
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_controller": None}
+    def _item(self, name: str) -> Any:
+        return "" if name == "finished" else self._new_monitor(kind="curve")
 
     @property
     def reports(self) -> dict[str, Report]:
         """Each trial's report, by its id."""
-        return {trial_id: trial.report for trial_id, trial in zip(self._ids, self._trials)}
+        return {trial_id: trial.report for trial_id, trial in self._trials.items()}
 
     @property
     def report(self) -> Report:
         """The best trial's report. With `experiment` it is the experiment's, in which a step is a trial."""
-        best = min(self._trials, key=lambda trial: trial._best_loss, default=self._monitor)
-        return (self._monitor if self.experiment else best).report
+        if self.experiment:
+            return self._monitor.report
+        reports, pick = list(self.reports.values()), min if self._monitor.mode == "min" else max
+        valued = [report for report in reports if report.best_value is not None]
+        if not valued:
+            return reports[0] if reports else self._monitor.report
+        return pick(valued, key=lambda report: report.best_value or 0.0)
 
-    def _notice_experiment(self) -> None:
-        """Start afresh in a new experiment. Tune does not tell a stopper when one begins."""
-        controller = caller_locals(TuneController).get("self")
-        if controller is not None and (self._controller is None or self._controller() is not controller):
-            self._resumed = self._resumed or controller.resumed
-            self._begin()
-            self._controller = weakref.ref(controller)
+    def _notice_experiment(self) -> Any:
+        """Return the experiment's controller, if it is found. Tune tells no stopper of a beginning."""
+        controller = calling_object("ray", TuneController)
+        if controller is not None:
+            with self._claim.turn(controller):
+                if not self._run.is_about(controller):
+                    if controller.resumed:  # a restored experiment has a new controller
+                        self._run.follow(Start())
+                        self._run.loaded = True
+                    self._claim.take(controller)
+                    self._begin(Start((controller,)))
+        return controller
 
     def stop_all(self) -> bool:
-        self._notice_experiment()
-        return self.experiment and self._stopped
+        # Called by a Tune whose controller cannot be found, the evidence may be an earlier experiment's.
+        known = self._notice_experiment() is not None or not any(frames_in("ray"))
+        return self.experiment and known and self._monitor.report.stopped
 
     def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
-        self._notice_experiment()
+        with self._claim.lock:
+            self._notice_experiment()
+            return self._on_result(trial_id, result)
+
+    def _on_result(self, trial_id: str, result: dict[str, Any]) -> bool:
         metrics = {key: value for key, value in flatten_dict(result).items() if not key.startswith("config/")}
         name = self._wanted(metrics) or "loss"
         if name not in metrics:
             raise self._missing(metrics)
-        step, ahead = read(metrics[name]), Outlook.from_user(metrics.get("lr"), metrics.get("hold", False))
-        if not self._name:
-            self._watch(name)
-            self._monitor.warmup = 0  # warm-up is for the trials
-        if trial_id not in self._ids:
-            self._ids.append(trial_id)
-            self._trials.append(Monitor(mode=self._monitor.mode, detector=self.detector, warmup=self.warmup))
-            self._finished.append(False)
-            self._count += 1
-        index = self._ids.index(trial_id)
-        trial = self._trials[index]
+        if not self._metric:  # the warm-up is for the trials
+            self._monitor = self._new_monitor(kind="trials", mode=self._direction(name), name=name, warmup=0)
+            self._metric = name
+        trial = self._trials.get(trial_id) or self._new_monitor(
+            kind="curve", mode=self._monitor.mode, name=name
+        )
         # Tune repeats a trial's last result to say that it is done, and results after a restored checkpoint.
-        fresh = result.get("training_iteration", float("inf")) > trial._n_steps
-        stop = trial._update(step, ahead) if fresh else trial._stopped
-        if (stop or result.get("done")) and not self._finished[index] and trial._best_step >= 0:
-            self._finished[index] = True
-            # Which entries of a config are searched is not told, so a long one counts as five.
-            n_params = min(len(flatten_dict(result.get("config", {}))), 5) or 1
-            seen = self._board.observe(trial._best_loss, n_params)
-            self._monitor.update(as_loss(seen, self._monitor._sign))
+        if result.get("training_iteration", float("inf")) > trial.report.n_steps:
+            trial.update(metrics[name], lr=metrics.get("lr"), hold=metrics.get("hold", False))
+        self._trials[trial_id], report = trial, trial.report
+        ended = report.stopped or result.get("done")
+        if ended and trial_id not in self._finished and report.best_value is not None:
+            self._finished.append(trial_id)
+            self._monitor.update(Observation(report.best_value, n_params=self._count_searched(result)))
         if self.verbose:
-            self._progress.show(
-                lambda: self.report if self.experiment else trial.report,
-                self._stopped if self.experiment else stop,
-            )
-        return stop
+            shown = self.report if self.experiment else report
+            self._progress.show(lambda: shown, shown.stopped)
+        return report.stopped
+
+    def _count_searched(self, result: dict[str, Any]) -> int:
+        config = {key: repr(value) for key, value in flatten_dict(result.get("config", {})).items()}
+        self._first_config = self._first_config or config
+        self._searched |= {key for key, value in config.items() if self._first_config.get(key) != value}
+        return len(self._searched)

@@ -17,7 +17,9 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ssconverge import Detector, Monitor, RandomSubsetLoss, Reason, _checks
+from ssconverge import Detector, Monitor, RandomSubsetLoss, Reason, _checks, _migration
+
+from ._common.options import FOR_MONITOR, documented
 
 __all__ = ["SteadyStateClassifier", "SteadyStateRegressor"]
 
@@ -33,12 +35,7 @@ _PARAMETERS = """
         The share of the rows held out and watched. With None or 0 every row is trained on, and the
         loss of random subsets of the training data is watched. So it is, too, when the share
         comes to under two rows.
-    detector : Detector, optional
-        The test for steady state; `Plateau` by default.
-    warmup : int
-        How many opening epochs to leave out.
-    verbose : bool
-        Whether to print a line of progress at the first step, every ten seconds, and at the stop.
+    ...
     random_state : int, RandomState or None
         Seeds the split, the shuffles and the subsets, and the estimator if it has no seed of its own.
 
@@ -64,6 +61,7 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         *,
         max_epochs: int = 1000,
         validation_fraction: float | None = 0.1,
+        caution: float = 1.0,
         detector: Detector | None = None,
         warmup: int = 0,
         verbose: bool = False,
@@ -72,14 +70,20 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         self.estimator = estimator
         self.max_epochs = max_epochs
         self.validation_fraction = validation_fraction
+        self.caution = caution
         self.detector = detector
         self.warmup = warmup
         self.verbose = verbose
         self.random_state = random_state
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _migration.add_new_parameters(self)
+
     def fit(self, X: Any, y: Any) -> Self:
         """Train until the watched loss is steady, and keep the best model."""
-        monitor = Monitor(detector=self.detector, warmup=self.warmup, verbose=bool(self.verbose))
+        options = {name: getattr(self, name) for name in ("detector", *FOR_MONITOR)}
+        monitor = Monitor(kind="curve", **options, verbose=bool(self.verbose))
         max_epochs = _checks.integer("max_epochs", self.max_epochs, minimum=1)
         share = 0 if self.validation_fraction is None else self.validation_fraction
         share = _checks.real("validation_fraction", share, below=1, zero=True)
@@ -178,6 +182,7 @@ def _split(size: int, share: float, strata: Any, rng: np.random.Generator) -> tu
     return train, watch
 
 
+@documented
 class SteadyStateClassifier(ClassifierMixin, _SteadyStateEstimator):
     __doc__ = (
         """Train a classifier until its loss is steady.
@@ -222,6 +227,7 @@ class SteadyStateClassifier(ClassifierMixin, _SteadyStateEstimator):
         return tags
 
 
+@documented
 class SteadyStateRegressor(RegressorMixin, _SteadyStateEstimator):
     __doc__ = "Train a regressor until its squared error is steady." + _PARAMETERS
 

@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+import threading
 from typing import Any, Self
 
 from ssconverge import Detector, State, _checks
 from ssconverge._extras import needs
 from ssconverge._observation import read
-from ssconverge._schedule import Outlook
+from ssconverge._schedules import Outlook
 
 with needs("torch"):
     import torch
 
-from ._torch_base import TorchAdapter, agree
-from ._torch_schedules import outlook
+from ._common.options import FOR_MONITOR, documented
+from ._common.runs import Claim, Start
+from ._training.torch_base import TorchAdapter, agree
+from ._training.torch_schedules import outlook
 
 __all__ = ["SteadyStateCallback", "SteadyStateLR"]
 
 
 class _Loop(TorchAdapter):
-    def __init__(self, model: torch.nn.Module | None, mode: str, sync: bool, **options: Any) -> None:
-        super().__init__(mode=_checks.choice("mode", mode, ("min", "max")), **options)
-        self.model = model
-        self.sync = _checks.flag("sync", sync)
+    """A loop counts nothing for us, so a run begins with a ``with`` block, a `reset` or another model."""
+
+    _framework = "torch"
+    sync: bool
 
     @property
     def model(self) -> torch.nn.Module | None:
@@ -36,28 +38,42 @@ class _Loop(TorchAdapter):
             raise TypeError(f"model must be a torch.nn.Module, got {_checks.shown(model)}")
         self._network = model
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__
+    def _start(self) -> Start:
+        return Start(() if self.model is None else (self.model,))
+
+    def _after_load(self) -> None:
+        self._run.follow(self._start())
 
     def __enter__(self) -> Self:
-        self._begin()
+        self._begin_training(threading.current_thread(), self._start())
         return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._claim.release()
+        self._restore()
 
     def reset(self) -> None:
         """Forget the run. A ``with`` block does this by itself, unless state was just loaded."""
-        self._resumed = False
+        self._claim = Claim()
         self._forget()
 
     def _take(self, step: Any, ahead: Outlook) -> bool:
-        if self.sync:
-            step, ahead = agree(step, ahead)
-        self._resumed = False
-        self._watch("loss")
-        if self._step(step, self._position + 1, ahead):
-            self._restore()
-        return self._stopped
+        thread, start = threading.current_thread(), self._start()
+        with self._claim.turn(thread):
+            self._claim.take(thread)
+            if self._run.is_other(start) or self.report.stopped:  # a loop leaves at a stop
+                self._begin_training(thread, start)
+            self._run.follow(start)
+            if self.sync:
+                step, ahead = agree(step, ahead)
+            self._watch("loss")
+            stopped = self._step(step, self._run.position + 1, ahead)
+            if stopped:
+                self._end_training(thread)
+            return stopped
 
 
+@documented
 class SteadyStateCallback(_Loop):
     """Say when a training loop should stop, and keep its best weights.
 
@@ -72,16 +88,7 @@ class SteadyStateCallback(_Loop):
         A plateau waits while one has a change of the rate ahead, or cuts that still help.
     mode : {"min", "max"}
         Whether lower or higher is better.
-    restore_best : bool
-        Whether to keep a copy of the best weights in main memory, and load it when training ends.
-    sync : bool
-        Under torch.distributed, whether to average each value over the ranks, which must then all call.
-    detector : Detector, optional
-        The test for steady state; `Plateau` by default.
-    warmup : int
-        How many opening evaluations to leave out.
-    verbose : bool
-        Whether to print a line of progress at the first step, every ten seconds, and at the stop.
+    ...
 
     Examples
     --------
@@ -93,7 +100,7 @@ class SteadyStateCallback(_Loop):
     <Reason.STEADY: 'steady'>
     """
 
-    _options = ("mode", "restore_best", "sync", "warmup")
+    _options = ("mode", "restore_best", "sync", *FOR_MONITOR)
     _kept = ("model", "scheduler", "detector", "verbose")
 
     def __init__(
@@ -104,13 +111,14 @@ class SteadyStateCallback(_Loop):
         mode: str = "min",
         restore_best: bool = True,
         sync: bool = True,
+        caution: float = 1.0,
         detector: Detector | None = None,
         warmup: int = 0,
         verbose: bool = False,
     ) -> None:
-        super().__init__(
-            model, mode, sync, restore_best=restore_best, detector=detector, warmup=warmup, verbose=verbose
-        )
+        _checks.choice("mode", mode, ("min", "max"))
+        self._configure(locals())
+        self.model = model
         self.scheduler = scheduler
         self._schedulers()
 
@@ -126,9 +134,7 @@ class SteadyStateCallback(_Loop):
 
     def update(self, value: Any, *, lr: Any = None, hold: bool | str = False) -> bool:
         """Take one evaluation; True means stop. `lr` and `hold` are those of `Monitor.update`."""
-        step, given, schedulers = read(value), Outlook.from_user(lr, hold), self._schedulers()
-        if self._stopped:
-            self._begin()  # a loop leaves at a stop, so this is another run, unless the stop was just loaded
+        step, given, schedulers = read(value), Outlook.checked(lr, hold), self._schedulers()
         found = outlook([item.optimizer for item in schedulers], [(item, math.inf) for item in schedulers])
         rate = found.lr if lr is None else given.lr
         return self._take(step, Outlook(rate, given.hold or found.hold, found.reducible))
@@ -136,6 +142,7 @@ class SteadyStateCallback(_Loop):
     __call__ = update
 
 
+@documented
 class SteadyStateLR(_Loop):
     """Cut the learning rate at each steady state, and stop when a cut gains nothing.
 
@@ -147,11 +154,14 @@ class SteadyStateLR(_Loop):
         Every parameter group's rate is cut.
     factor : float
         What a cut multiplies the rate by.
-    model, mode, restore_best, sync, detector, warmup, verbose
-        As for `SteadyStateCallback`.
+    model : torch.nn.Module, optional
+        The network whose best weights to keep.
+    mode : {"min", "max"}
+        Whether lower or higher is better.
+    ...
     """
 
-    _options = ("factor", "mode", "restore_best", "sync", "warmup")
+    _options = ("factor", "mode", "restore_best", "sync", *FOR_MONITOR)
     _kept = ("optimizer", "model", "detector", "verbose")
 
     def __init__(
@@ -163,24 +173,25 @@ class SteadyStateLR(_Loop):
         mode: str = "min",
         restore_best: bool = True,
         sync: bool = True,
+        caution: float = 1.0,
         detector: Detector | None = None,
         warmup: int = 0,
         verbose: bool = False,
     ) -> None:
         if not hasattr(optimizer, "param_groups"):
             raise TypeError(f"optimizer must be a torch optimizer, got {_checks.shown(optimizer)}")
-        super().__init__(
-            model, mode, sync, restore_best=restore_best, detector=detector, warmup=warmup, verbose=verbose
-        )
+        _checks.choice("mode", mode, ("min", "max"))
+        self._configure(locals())
+        self.model = model
         self.optimizer = optimizer
         self.factor = _checks.real("factor", factor, below=0.9)
 
     def step(self, value: Any) -> bool:
         """Take one evaluation, and cut the rate if that is due. True means stop."""
         step = read(value)
-        if self._stopped:
+        if self.report.stopped and not self._run.is_other(self._start()):
             return True
-        stop = self._take(step, replace(outlook([self.optimizer], []), reducible=True))
+        stop = self._take(step, outlook([self.optimizer], [])._replace(reducible=True))
         if not stop and self._monitor.detector.state is State.STEADY:
             for group in self.optimizer.param_groups:
                 group["lr"] *= self.factor

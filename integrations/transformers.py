@@ -8,17 +8,17 @@ from typing import Any
 
 from ssconverge import _metrics
 from ssconverge._extras import needs
-from ssconverge._observation import read
-from ssconverge._schedule import NO_SCHEDULE
-from ssconverge._state import Stateful
+from ssconverge._schedules import NO_SCHEDULE
 
 with needs("transformers"):
     import torch
     from transformers import TrainerCallback
 
-from ._network import PARAMETERS
-from ._torch_base import TorchAdapter, agree
-from ._torch_schedules import outlook
+from ._common.options import documented
+from ._common.runs import Start
+from ._training.lifecycle import TrainingAdapter
+from ._training.torch_base import TorchAdapter, agree
+from ._training.torch_schedules import outlook
 
 __all__ = ["SteadyStateCallback"]
 
@@ -26,8 +26,9 @@ __all__ = ["SteadyStateCallback"]
 _KEY, _WEIGHTS = "ssconverge", "ssconverge_best.pt"
 
 
+@documented
 class SteadyStateCallback(TorchAdapter, TrainerCallback):
-    __doc__ = f"""Stop a Trainer on steady state, in place of ``EarlyStoppingCallback``.
+    """Stop a Trainer on steady state, in place of ``EarlyStoppingCallback``.
 
     The Trainer's default rate decays until its last step, so by default it is never stopped on a
     plateau: choose a constant ``lr_scheduler_type``, or pass ``wait_for_schedule=False``. To get the
@@ -37,24 +38,32 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
     ----------
     monitor : str, optional
         The metric to watch; by default ``metric_for_best_model``, or else "eval_loss".
-    {PARAMETERS}
+    ...
     """
 
+    _framework = "transformers"
+    _live = (*TorchAdapter._live, "_training", "_unmatched", "_wanted_name")
     _training = False
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if args.eval_strategy == "no":
             raise ValueError("eval_strategy must be 'steps' or 'epoch', or there is no metric to watch")
+        with self._claim.lock:
+            self._on_begin(args, state, control, kwargs["model"])
+
+    def _on_begin(self, args: Any, state: Any, control: Any, model: Any) -> None:
         saved = state.stateful_callbacks.get(_KEY) if state.global_step else None
         if saved:
             self.load_state_dict(saved)
-        self._begin()
+        # What a checkpoint holds is at the checkpoint's own position.
+        position = None if saved else state.global_step and state.global_step + 1
+        self._begin_training(model, Start((model,), position))
         # With load_best_model_at_end the Trainer restores a checkpoint itself, and needs no copy.
-        self._network = None if args.load_best_model_at_end else kwargs["model"]
+        self._network = None if args.load_best_model_at_end else model
         self._training, self._unmatched = True, set[str]()
         if saved and self.restore_best and self._network is not None and self._best_position >= 0:
             self._read_weights([Path(args.output_dir), Path(saved["folder"])], state.global_step)
-        if self._stopped:
+        if self.report.stopped:
             if self._network is not None:
                 self._stay_stopped()
             control.should_training_stop = True
@@ -69,10 +78,13 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
         )
 
     def on_evaluate(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if not self._training or state.global_step in (0, self._position):
-            return
+        with self._claim.turn(kwargs["model"]):
+            if self._training and state.global_step not in (0, self._run.position):
+                self._on_evaluation(args, state, control, **kwargs)
+
+    def _on_evaluation(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         metrics, own = kwargs["metrics"], _prefixed(args.metric_for_best_model)
-        name = self._name or _prefixed(self.monitor) or own or "eval_loss"
+        name = self._metric or _prefixed(self.monitor) or own or "eval_loss"
         if name not in metrics:  # with several evaluation sets, it may come with the next
             self._unmatched |= set(metrics)
             self._wanted_name = name
@@ -90,11 +102,11 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
             ahead = outlook(
                 [kwargs["optimizer"]], [(kwargs["lr_scheduler"], state.max_steps - state.global_step)]
             )
-        step, ahead = agree(read(metrics[name]), ahead)
+        step, ahead = agree(metrics[name], ahead)
         if step is not None and self._step(step, state.global_step, ahead):
             control.should_training_stop = True
         state.stateful_callbacks[_KEY] = {
-            **Stateful.state_dict(self),
+            **TrainingAdapter._saved(self, for_pickle=False),
             "folder": str(Path(args.output_dir).resolve()),
         }
 
@@ -105,13 +117,14 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
 
     def on_save(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         folder = Path(args.output_dir) / f"checkpoint-{state.global_step}"
-        if args.should_save and self._weights is not None and folder.is_dir():
-            torch.save(self._weights, folder / _WEIGHTS)
+        with self._claim.turn(kwargs["model"]):
+            if args.should_save and self._weights is not None and folder.is_dir():
+                torch.save(self._weights, folder / _WEIGHTS)
 
     def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         self.on_step_begin(args, state, control)
+        self._end_training(kwargs["model"])
         self._training = False
-        self._restore()
 
 
 def _prefixed(name: str | None) -> str | None:

@@ -11,17 +11,20 @@ from ssconverge._extras import needs
 
 with needs("xgboost"):
     from xgboost import Booster
-    from xgboost.callback import CallbackContainer, TrainingCallback
+    from xgboost.callback import TrainingCallback
 
-from ._booster import PARAMETERS, BoosterAdapter, warn_of_dart
-from ._callers import caller_locals
+from ._common.callers import caller_locals
+from ._common.options import documented
+from ._common.runs import Start
+from ._training.booster import MONITOR, BoosterAdapter, fingerprint, warn_of_dart
 
 __all__ = ["SteadyStateCallback"]
 
 # While it trains, the model holds each round's value in an attribute, so that a checkpoint holds them too.
-_ROUND = "ssconverge:v1:"
+_ROUND, _DATA = "ssconverge:v1:", "ssconverge:data"
 
 
+@documented
 class SteadyStateCallback(BoosterAdapter, TrainingCallback):
     __doc__ = f"""Stop XGBoost on steady state, in place of ``early_stopping_rounds``.
 
@@ -30,65 +33,93 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
 
     Parameters
     ----------
-    {PARAMETERS}
+    {MONITOR}
+    ...
     """
 
+    _framework = "xgboost"
+    _live = (*BoosterAdapter._live, "_first", "_can_cut", "_trained_on", "_data")
+
     def before_training(self, model: Any) -> Any:
-        self._first = model.num_boosted_rounds()
         booster = model if isinstance(model, Booster) else model.cvfolds[0].bst
         config = json.loads(booster.save_config())["learner"]["gradient_booster"]
         drops = config.get("dart_train_param", {})
-        self._dart = config["name"] == "dart" or any(
-            float(drops.get(key, 0)) for key in ("rate_drop", "one_drop")
-        )
-        self._linear = config["name"] == "gblinear"
-        if self._dart:
+        dart = config["name"] == "dart" or any(float(drops.get(key, 0)) for key in ("rate_drop", "one_drop"))
+        if dart:
             warn_of_dart()
+        # A callback is told the names of the data sets, but neither their data nor which one is trained on.
+        call = caller_locals("xgboost", "train") if model is booster else {}
+        evals = call.get("evals") or ()
+        with self._claim.lock:
+            self._first = model.num_boosted_rounds()
+            self._can_cut = not dart and config["name"] != "gblinear"
+            self._trained_on = [name for matrix, name in evals if matrix is call.get("dtrain")]
+            self._data = fingerprint(matrix.get_label() for matrix, _ in evals)
+            self._read_checkpoint(booster)
+            self._begin_training(model, Start(position=self._first, mark=self._mark(booster)))
+            self._run.mark = ""  # the model changes with each round
+        model.set_attr(**{_DATA: self._data or None})
+        return model
+
+    def _mark(self, booster: Booster) -> str:
+        """XGBoost copies a model to go on with it, so it is known by its data and its last tree."""
+        rounds = booster.num_boosted_rounds()
+        last = booster[rounds - 1 : rounds].get_dump() if rounds and self._can_cut else []
+        return f"{self._data} {fingerprint([list(''.join(last).encode())])}"
+
+    def _read_checkpoint(self, booster: Booster) -> None:
+        """Load the evidence that a model saved in mid-training holds, if it is about the same data."""
         stored = {
-            int(key[len(_ROUND) :]): text
+            int(key[len(_ROUND) :]): json.loads(str(text))
             for key, text in booster.attributes().items()
             if key.startswith(_ROUND)
         }
-        self._resumed = self._resumed and not stored
-        self._begin(0 if stored else self._first)
-        for position in sorted(stored):
-            name, mode, value = json.loads(str(stored[position]))
+        if not stored or booster.attr(_DATA) not in (None, self._data):
+            _clear(booster)
+            return
+        self._forget()
+        for position, (name, mode, value) in sorted(stored.items()):
             self._watch(name, mode)
             self._step(float(value), position)
-        return model
+        # A checkpoint that is listed first is saved before this callback has seen its round.
+        self._run.position, self._run.loaded = self._first - 1, True
 
     def before_iteration(self, model: Any, epoch: int, evals_log: Any) -> bool:
-        return self._stopped
+        with self._claim.turn(model):
+            return self.report.stopped
 
     def after_iteration(self, model: Any, epoch: int, evals_log: Any) -> bool:
         results = [(data, metric) for data, metrics in evals_log.items() for metric in metrics][::-1]
-        trained_on = []
-        if not self._name:  # a callback is told the names of the data sets, but not which one is trained on
-            loop = caller_locals(CallbackContainer)
-            trained_on = [name for matrix, name in loop.get("evals") or () if matrix is loop.get("dtrain")]
-        data, metric = results[self._choose(results, trained_on)]
-        self._watch(
-            f"{data}-{metric}",
-            "max" if metric.split("@")[0] in ("pre", "ams") else _metrics.direction(metric),
-        )
-        value = evals_log[data][metric][-1]
-        value = float(value[0] if isinstance(value, tuple) else value)  # cv adds a deviation
-        entry = [self._name, self._monitor.mode, value if math.isfinite(value) else "nan"]
-        model.set_attr(**{f"{_ROUND}{self._first + epoch}": json.dumps(entry)})
-        stop = self._step(value, self._first + epoch)
-        if self._best_position >= 0 and not (self._dart or self._linear):
-            self._mark_best(model)
-        return stop
+        with self._claim.turn(model):
+            data, metric = results[self._choose(results, self._trained_on)]
+            self._watch(
+                f"{data}-{metric}",
+                "max" if metric.split("@")[0] in ("pre", "ams") else _metrics.direction(metric),
+            )
+            value = evals_log[data][metric][-1]
+            value = float(value[0] if isinstance(value, tuple) else value)  # cv adds a deviation
+            entry = [self._metric, self._monitor.mode, value if math.isfinite(value) else "nan"]
+            model.set_attr(**{f"{_ROUND}{self._first + epoch}": json.dumps(entry)})
+            stop = self._step(value, self._first + epoch)
+            if self._best_position >= 0 and self._can_cut:
+                self._mark_best(model)
+            return stop
 
     def after_training(self, model: Any) -> Any:
-        if not isinstance(model, Booster):
+        with self._claim.turn(model):
+            self._claim.release()
+            if not isinstance(model, Booster):
+                return model
+            _clear(model)
+            self._run.mark = self._mark(model)
+            if self._can_cut and 0 <= self._best_position < model.num_boosted_rounds():
+                model = model[: self._best_position + 1]  # Booster.predict takes no notice of best_iteration
+                self._mark_best(model)
             return model
-        model.set_attr(**{key: None for key in model.attributes() if key.startswith(_ROUND)})
-        if not 0 <= self._best_position < model.num_boosted_rounds() or self._dart or self._linear:
-            return model
-        model = model[: self._best_position + 1]  # Booster.predict takes no notice of best_iteration
-        self._mark_best(model)
-        return model
 
     def _mark_best(self, model: Any) -> None:
         model.set_attr(best_iteration=str(self._best_position), best_score=str(self.report.best_value))
+
+
+def _clear(booster: Booster) -> None:
+    booster.set_attr(**{key: None for key in booster.attributes() if key.startswith((_ROUND, _DATA))})

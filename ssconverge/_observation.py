@@ -70,6 +70,18 @@ def read(x: Any) -> float | Observation:
     return x if isinstance(x, Observation) else _checks.scalar("the value", x)
 
 
+def read_signal(signal: Any, sign: float) -> Observation | None:
+    """Check a signal's observation or repeated evaluations, and turn it so that lower is better."""
+    if signal is None:
+        return None
+    if not isinstance(signal, Observation):
+        draws = _checks.series("signal", signal).tolist()
+        if not draws:
+            raise ValueError("signal must hold at least one evaluation, got none")
+        signal = from_replicates(draws, n_evals=len(draws))
+    return as_loss(signal, sign)
+
+
 def is_finite(x: float | Observation) -> bool:
     if isinstance(x, float):
         return math.isfinite(x)

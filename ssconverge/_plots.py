@@ -1,4 +1,4 @@
-"""Pictures of a report and of a trace. Only `plot` methods import this."""
+"""Pictures of a report and of steady stretches. It is imported only when something is drawn."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ import numpy as np
 from ._checks import Floats, shown
 from ._extras import needs
 from ._text import printable
-from .detectors._base import STEADY, TRANSIENT
 
 with needs("plot"):
     from matplotlib.axes import Axes
@@ -19,7 +18,7 @@ with needs("plot"):
     from mpl_toolkits.axes_grid1 import make_axes_locatable
 
 if TYPE_CHECKING:
-    from . import Report, Trace
+    from ._report import Report
 
 BINS = 2000  # more points than this are drawn as each bin's range
 BLUE, GREEN, ORANGE, RED, GREY = "#0072B2", "#009E73", "#E69F00", "#D55E00", "0.65"
@@ -77,10 +76,19 @@ def plot_report(report: Report, ax: Any, rest: Floats | None = None) -> Axes:
     return top
 
 
-def plot_trace(trace: Trace, ax: Any, names: Sequence[str] = (), time: Any = None) -> Axes:
-    ax = _axes(ax)
-    values = trace._values.reshape(len(trace), -1) if len(trace) else np.empty((0, 1))
-    time = np.arange(len(trace)) if time is None else time
+def plot_stretches(
+    ax: Any,
+    values: Floats,
+    steady: Any,
+    transient: Any,
+    change_points: Sequence[int],
+    names: Sequence[str],
+    time: Any,
+) -> Axes:
+    """Draw signals, shaded by two masks with one entry a sample."""
+    ax, n = _axes(ax), len(values)
+    values = values.reshape(n, -1) if n else np.empty((0, 1))
+    time = np.arange(n) if time is None else time
     many = values.shape[1] > 1
     for place, column in enumerate(values.T):
         finite = column[np.isfinite(column)]
@@ -96,18 +104,18 @@ def plot_trace(trace: Trace, ax: Any, names: Sequence[str] = (), time: Any = Non
     else:
         ax.set_ylabel(label(names[0]) if names else "signal")
     handles: list[Any] = []
-    edges = np.unique(np.linspace(0, len(trace), min(len(trace), BINS) + 1).astype(int))
-    for code, color, text in ((STEADY, GREEN, "steady"), (TRANSIENT, ORANGE, "transient")):
-        # A bin that holds any transient sample is shaded transient, so that a short one stays visible.
-        inside = (np.logical_and if code == STEADY else np.logical_or).reduceat(
-            trace._codes == code, edges[:-1]
-        )
+    edges = np.unique(np.linspace(0, n, min(n, BINS) + 1).astype(int))
+    # A bin that holds any transient sample is shaded transient, so that a short one stays visible.
+    for inside, color, text in (
+        (np.logical_and.reduceat(steady, edges[:-1]), GREEN, "steady"),
+        (np.logical_or.reduceat(transient, edges[:-1]), ORANGE, "transient"),
+    ):
         borders = np.flatnonzero(np.diff(inside, prepend=False, append=False))
         for start, end in zip(edges[borders[::2]], edges[borders[1::2]]):
-            ax.axvspan(time[start], time[min(end, len(trace) - 1)], color=color, alpha=0.25, linewidth=0)
+            ax.axvspan(time[start], time[min(end, n - 1)], color=color, alpha=0.25, linewidth=0)
         handles.append(Patch(color=color, alpha=0.25, linewidth=0, label=text))
-    if trace.change_points:
-        points = time[trace.change_points[:: len(trace.change_points) // BINS + 1]]
+    if change_points:
+        points = time[change_points[:: len(change_points) // BINS + 1]]
         style: dict[str, Any] = {"color": RED, "linewidth": 0.8, "linestyle": ":", "label": "change point"}
         handles.append(ax.vlines(points, 0, 1, transform=ax.get_xaxis_transform(), **style))
     ax.legend(handles=handles, ncols=3, **ABOVE)

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import enum
 import html
+import math
 from array import array
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
 
-from ._state import Stateful
+from . import _migration
+from ._codec import Part, encode
+from ._state import FORMAT_VERSION, revive
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,10 +26,10 @@ class Reason(enum.Enum):
     NON_FINITE = "non_finite"
 
 
-class History(Stateful):
+class History(Part):
     """Each step's objective and statistic. It only grows, so reports can share it without a copy."""
 
-    _fields = ("values", "statistics")
+    _fields: ClassVar = {"values": "values", "statistics": "statistics"}
 
     def __init__(self) -> None:
         self.values = array("d")
@@ -96,9 +99,27 @@ class Report:
             best += f" The signal made {self.extra_evals} extra evaluations."
         return f"{verdict}\n{best}\n{self.evidence}"
 
-    def _named(self, name: str) -> Report:
-        """The same report, with the objective's name for its picture."""
-        return replace(self, _view=replace(self._view, name=name))
+    def __reduce__(self) -> tuple[Any, ...]:
+        view, n = self._view, self.n_steps
+        shown = {"best_index": view.best_index, "mode": view.mode, "name": view.name, "scale": view.statistic}
+        history = {"values": view.history.values[:n], "statistics": view.history.statistics[:n]}
+        public = {name: item for name, item in vars(self).items() if name != "_view"}
+        saved = public | {
+            "version": FORMAT_VERSION,
+            "reason": self.reason.value,
+            "view": encode(shown | history),
+        }
+        return revive, ("ssconverge:Report",), saved
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        saved = dict(pickled) if "version" in pickled else _migration.read_report(pickled)
+        saved.pop("version", None)
+        shown, history = saved.pop("view"), History()
+        history._take_fields(shown)
+        name, threshold = shown["scale"]
+        scale = name, math.nan if threshold is None else threshold
+        view = View(history, shown["best_index"], shown["mode"], scale, shown["name"])
+        vars(self).update(saved, reason=Reason(saved["reason"]), _view=view)
 
     def _one_line(self) -> str:
         best = (

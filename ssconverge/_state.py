@@ -1,150 +1,132 @@
-"""Versioned, JSON-safe state, written once for every stateful class."""
+"""``state_dict``, ``load_state_dict`` and pickling for every public class, through one versioned format."""
 
 from __future__ import annotations
 
-import copy
-import enum
-import math
-from array import array
+import importlib
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
-import numpy as np
-
+from . import _migration
 from ._checks import shown
+from ._codec import Part, twin
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+PICKLED = "ssconverge"  # a pickle holds the saved state under this key, beside a subclass's own attributes
 
 
-class Stateful:
-    """Gives a class ``state_dict`` and ``load_state_dict``.
+class Stateful(Part):
+    """A public class whose options and progress can be saved."""
 
-    A subclass lists its constructor's saved arguments in ``_options`` and the attributes that change
-    as it runs in ``_fields``. These names are the saved format: changing one needs a new
-    ``FORMAT_VERSION`` and a migration.
-    """
+    _options: ClassVar[tuple[str, ...]] = ()  # the constructor's arguments that are saved
+    _kept: ClassVar[tuple[str, ...]] = ()  # those that are not data, such as functions: loading keeps them
+    _live: ClassVar[tuple[str, ...]] = ()  # attributes that tie it to a running job: never saved or replaced
+    _framework: ClassVar[str] = ""  # the adapter's module, since adapters share a class name
 
-    _options: ClassVar[tuple[str, ...]] = ()
-    _fields: ClassVar[tuple[str, ...]] = ()
-    # Constructor arguments that cannot be saved as data, such as functions. Loading keeps the present ones.
-    _kept: ClassVar[tuple[str, ...]] = ()
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if isinstance(cls._fields, tuple):  # a user's detector may list attributes, which name themselves
+            cls._fields = {held.lstrip("_"): held for held in cls._fields}
 
     @classmethod
-    def _kind(cls) -> str:
-        """The class's name in saved state. Adapters share a class name, so theirs has the framework too."""
-        package, _, module = cls.__module__.rpartition(".")
-        return f"{module}.{cls.__name__}" if package.endswith("integrations") else cls.__name__
+    def _owner(cls) -> Any:
+        """The class whose constructor takes the saved options. A user's subclass may have another."""
+        return next(c for c in cls.__mro__ if {"_options", "_fields", "_framework"} & {*vars(c)})
+
+    @classmethod
+    def _saved_as(cls) -> str:
+        owner = cls._owner()
+        return f"{cls._framework}.{(cls if owner is Stateful else owner).__name__}".lstrip(".")
 
     def state_dict(self) -> dict[str, Any]:
         """Return the options and progress as plain data, which strict JSON can hold."""
-        return {
-            "class": self._kind(),
-            "version": FORMAT_VERSION,
-            "options": {name: _encode(getattr(self, name)) for name in self._options},
-            "state": {name.lstrip("_"): _encode(getattr(self, name)) for name in self._fields},
-        }
+        return self._saved(for_pickle=False)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Take over the options and progress in ``state``. If it is refused, nothing changes."""
-        self.__dict__.update(self._loaded(state).__dict__)
+        loaded = self._loaded(state, self._arguments())
+        vars(self).update({name: item for name, item in vars(loaded).items() if name not in self._live})
 
-    def _loaded(self, state: Mapping[str, Any]) -> Self:
-        kind = self._kind()
+    def _saved(self, for_pickle: bool) -> dict[str, Any]:
+        return {
+            "class": self._saved_as(),
+            "version": FORMAT_VERSION,
+            "options": {name: getattr(self, name) for name in self._options},
+            "state": self._saved_fields(for_pickle),
+        }
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*self._kept, *self._options)}
+
+    @classmethod
+    def _loaded(cls, state: Mapping[str, Any], arguments: Mapping[str, Any]) -> Self:
+        """A new object of the owner's class. Options that are newer than `state` come from `arguments`."""
+        name = cls._saved_as()
         if not isinstance(state, Mapping):
-            raise TypeError(f"state must be a dict from {kind}.state_dict(), got {shown(state)}")
-        if state.get("class") != kind:
-            raise ValueError(f"this is not the state of a {kind}: its class is {state.get('class')!r}")
-        if state.get("version") != FORMAT_VERSION:
+            raise TypeError(f"state must be a dict from {name}.state_dict(), got {shown(state)}")
+        if state.get("class") not in (name, cls.__name__):  # version 1 named a subclass itself
+            raise ValueError(f"this is not the state of a {name}: its class is {state.get('class')!r}")
+        if state.get("version") not in (1, FORMAT_VERSION):
             raise ValueError(
-                f"this {kind} state has format version {state.get('version')!r}, and this ssconverge reads "
-                f"version {FORMAT_VERSION}; upgrade ssconverge if a later one saved it"
+                f"this {name} state has format version {state.get('version')!r}, and this ssconverge reads "
+                f"versions 1 to {FORMAT_VERSION}; upgrade ssconverge if a later one saved it"
             )
         try:
-            options = {name: state["options"][name] for name in self._options}
-            fresh = type(self)(**{name: getattr(self, name) for name in self._kept}, **options)
-            for name in self._fields:
-                setattr(fresh, name, _decode(state["state"][name.lstrip("_")], fresh._template(name)))
-            fresh._check_loaded()
+            if state["version"] == 1:
+                state = _migration.upgrade(name, state)
+            loaded: Self = cls._owner()(**{**arguments, **state["options"]})
+            loaded._take_state(state)
         except KeyError as error:
-            raise ValueError(f"cannot load this {kind} state: it lacks {error}") from error
-        except (TypeError, ValueError, OverflowError) as error:
-            raise ValueError(f"cannot load this {kind} state: {error}") from error
-        return fresh
+            raise ValueError(f"cannot load this {name} state: it lacks {error}") from error
+        except (TypeError, ValueError, OverflowError, AttributeError) as error:
+            raise ValueError(f"cannot load this {name} state: {error}") from error
+        return loaded
 
-    def _template(self, name: str) -> Any:
-        """A value with the type, and the size if that is fixed, that a loaded field must have."""
-        return getattr(self, name)
+    def _take_state(self, state: Mapping[str, Any]) -> None:
+        self._take_fields(state["state"])
 
-    def _check_loaded(self) -> None:
-        """Raise ValueError if the loaded fields do not fit together."""
+    # Inside another object's pickle it pickles itself, so that a subclass's own attributes go along.
+    def _as_field(self, for_pickle: bool) -> Any:
+        return self if for_pickle else self.state_dict()
+
+    def _from_field(self, saved: Any) -> Self:
+        loaded: Any = saved
+        if not isinstance(saved, Stateful):
+            loaded = twin(self)
+            loaded.load_state_dict(saved)
+        return loaded  # type: ignore[no-any-return]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Our own classes go by their public names, so that a pickle outlives a move of their files."""
+        cls = type(self)
+        public = f"ssconverge.integrations.{cls._framework}" if cls._framework else "ssconverge"
+        ours = getattr(importlib.import_module(public), cls.__name__, None) is cls
+        return revive, (f"{public}:{cls.__name__}" if ours else cls,), self.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        ours = {*vars(self._owner()(**self._arguments())), *self._live}
+        others = {name: item for name, item in vars(self).items() if name not in ours}
+        kept = {name: getattr(self, name) for name in self._kept}
+        return others | {PICKLED: self._saved(for_pickle=True) | {"kept": kept}}
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        others = dict(pickled)
+        if PICKLED in others:
+            state = others.pop(PICKLED)
+        elif self._owner() is Stateful or _migration.is_current(self._saved_as(), others):
+            vars(self).update(others)  # a user's own class, or a subclass that pickles its attributes itself
+            return
+        else:
+            state, others = _migration.read_pickle(self._saved_as(), self._options, self._kept, others)
+        vars(self).update(others, **vars(self._loaded(state, state["kept"])))
 
     def __repr__(self) -> str:
-        options = ", ".join(f"{name}={getattr(self, name)!r}" for name in (*self._kept, *self._options))
+        options = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
         return f"{type(self).__name__}({options})"
 
 
-def _encode(value: Any) -> Any:
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None if math.isnan(value) else str(value)
-    if isinstance(value, Stateful):
-        return value.state_dict()
-    if isinstance(value, enum.Enum):
-        return value.value
-    if isinstance(value, np.ndarray | array):
-        return _encode(value.tolist())
-    if isinstance(value, list | tuple):
-        return [_encode(item) for item in value]
-    if isinstance(value, np.random.Generator):
-        state = value.bit_generator.state
-        # As text, since JSON readers in other languages round 128-bit integers.
-        return [
-            str(state["state"]["state"]),
-            str(state["state"]["inc"]),
-            state["has_uint32"],
-            state["uinteger"],
-        ]
-    return value
-
-
-def _decode(saved: Any, like: Any) -> Any:
-    if isinstance(like, float):
-        return math.nan if saved is None else float(saved)
-    if isinstance(like, Stateful):
-        return like._loaded(saved)
-    if isinstance(like, enum.Enum):
-        return type(like)(saved)
-    if isinstance(like, np.random.Generator):
-        return _generator(*saved)
-    if isinstance(like, np.ndarray):
-        # An array that starts empty takes its shape from the stream, and its owner checks that.
-        result = np.array(saved, dtype=like.dtype)
-        return result.reshape(like.shape) if like.size or not result.size else result
-    if isinstance(like, list | array):
-        return _sequence(saved, like)
-    if type(saved) is not type(like):
-        raise TypeError(f"expected {type(like).__name__}, found {shown(saved)}")
-    return saved
-
-
-def _sequence(saved: Any, like: Any) -> Any:
-    """A sequence that starts empty grows and holds floats; any other keeps its length and types."""
-    if not isinstance(saved, list | tuple):
-        raise TypeError(f"expected a list, found {shown(saved)}")
-    if not like:
-        result = copy.copy(like)
-        result.extend(_decode(item, 0.0) for item in saved)
-        return result
-    if len(saved) != len(like):
-        raise ValueError(f"expected {len(like)} items, found {len(saved)}")
-    return [_decode(item, model) for item, model in zip(saved, like)]
-
-
-def _generator(state: str, increment: str, has_uint32: int, uinteger: int) -> np.random.Generator:
-    bits = np.random.PCG64(0)
-    bits.state = {
-        "bit_generator": "PCG64",
-        "state": {"state": int(state), "inc": int(increment)},
-        "has_uint32": has_uint32,
-        "uinteger": uinteger,
-    }
-    return np.random.Generator(bits)
+def revive(cls: Any) -> Any:
+    """An empty object of a class, or of the one at "module:name". Pickles call this, so it cannot move."""
+    if isinstance(cls, str):
+        module, name = cls.split(":")
+        cls = getattr(importlib.import_module(module), name)
+    return cls.__new__(cls)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 from . import _checks
-from ._observation import Observation, as_loss, is_finite, objective, read
+from ._observation import Observation, is_finite, objective, read_signal
+from ._options import checked, documented
 from ._progress import Progress
 from ._report import History, Reason, Report, View
-from ._schedule import NO_SCHEDULE, Outlook, Schedule
+from ._rules import RULES, Facts, Reader
+from ._schedules import NO_SCHEDULE, Outlook, Schedule
 from ._state import Stateful
 from .detectors import Detector, Plateau, State
 from .detectors._base import fresh_copy
@@ -18,21 +20,23 @@ from .detectors._base import fresh_copy
 NON_FINITE_RUN = 5
 
 
+@documented
 class Monitor(Stateful):
     """Watch a run's objective and say when to stop.
 
     Parameters
     ----------
+    kind : {"curve", "solver", "population", "trials", "hops"}, optional
+        The kind of run, which chooses the rule and says what `update` takes. "curve": a training metric.
+        "solver": a local solver's objective. "population": the values of a whole generation. "trials":
+        one value a trial or restart, in no order of merit, or a list of them if there are several
+        objectives. "hops": the minima that a global search such as basin hopping visits. By default
+        "solver" for observations that count their parameters, and otherwise "curve".
     mode : {"min", "max"}
         Whether lower or higher values are better.
-    detector : Detector, optional
-        The test for steady state; `Plateau` by default. The monitor works on its own fresh copy,
-        which is ``monitor.detector``.
-    warmup : int
-        How many opening steps to leave out. They are no evidence, cannot stop the run, and give
-        up the best value to the first finite one that follows.
-    verbose : bool
-        Whether to print a line of progress at the first step, every ten seconds, and at the stop.
+    name : str
+        What to call the objective in a plot.
+    ...
 
     Examples
     --------
@@ -45,28 +49,40 @@ class Monitor(Stateful):
     <Reason.STEADY: 'steady'>
     """
 
-    _options = ("mode", "warmup")
+    _options = ("kind", "mode", "name", "warmup")
     _kept = ("detector", "verbose")
-    _fields = (
-        "detector",
-        "_reason",
-        "_best_step",
-        "_best_loss",
-        "_extra_evals",
-        "_non_finite",
-        "_opening",
-        "_repeats",
-        "_history",
-        "_schedule",
-    )
+    _fields: ClassVar = {
+        "detector": "detector",
+        "reason": "_reason",
+        "best_step": "_best_step",
+        "best_loss": "_best_loss",
+        "extra_evals": "_extra_evals",
+        "non_finite": "_non_finite",
+        "opening": "_opening",
+        "repeats": "_repeats",
+        "history": "_history",
+        "schedule": "_schedule",
+        "reader": "_reader",
+    }
 
     def __init__(
-        self, *, mode: str = "min", detector: Detector | None = None, warmup: int = 0, verbose: bool = False
+        self,
+        *,
+        kind: str | None = None,
+        mode: str = "min",
+        name: str = "",
+        caution: float = 1.0,
+        detector: Detector | None = None,
+        warmup: int = 0,
+        verbose: bool = False,
     ) -> None:
+        shared = checked(locals())
+        self.detector = _own_detector(shared["detector"], shared["caution"])
+        self.warmup: int = shared["warmup"]
+        self.verbose: bool = shared["verbose"]
+        self.kind = None if kind is None else _checks.choice("kind", kind, tuple(RULES))
         self.mode = _checks.choice("mode", mode, ("min", "max"))
-        self.warmup = _checks.integer("warmup", warmup, minimum=0)
-        self.detector = Plateau() if detector is None else fresh_copy(detector)
-        self.verbose = _checks.flag("verbose", verbose)
+        self.name = _checks.text("name", name)
         self._sign = 1.0 if mode == "min" else -1.0
         self.reset()
 
@@ -77,15 +93,33 @@ class Monitor(Stateful):
         self._best_loss = math.inf
         self._extra_evals = 0
         self._non_finite = 0
+        self._opening = 0.0  # the first draw, and
+        self._repeats = 0  # how often it has come so far; -1 once another has
         self._history = History()
         self._schedule = Schedule()
         self._progress = Progress()
+        self._reader = RULES[self.kind].reader() if self.kind else Reader()
         self.detector.reset()
-        self._opening = 0.0  # the first draw, and
-        self._repeats = 0  # how often it has come so far; -1 once another has
+        self._after_load()
 
-    def update(self, value: Any, *, lr: Any = None, hold: bool | str = False) -> bool:
-        """Take one step's value or `Observation`. True means stop, and stays True until `reset`.
+    def _after_load(self) -> None:
+        self.detector.take_facts(Facts(self.kind))
+
+    def resume(self) -> None:
+        """Lift a stop, so that the next step is judged again."""
+        self._reason = Reason.RUNNING
+
+    def update(
+        self,
+        value: Any,
+        *,
+        lr: Any = None,
+        hold: bool | str = False,
+        reducible: bool = False,
+        point: Any = None,
+        signal: Any = None,
+    ) -> bool:
+        """Take one step's value or `Observation`. True means stop, and stays True until `reset` or `resume`.
 
         Parameters
         ----------
@@ -94,41 +128,52 @@ class Monitor(Stateful):
         hold : bool or str
             True while a drop of the rate is still ahead, or words for whatever else the run waits
             for. Only NaN or infinite values can then stop it.
+        reducible : bool
+            True if a scheduler will answer a plateau by cutting `lr`. The run then goes on while cuts help.
+        point : dict or sequence of float, optional
+            For trials: each parameter as a share of its range. Trials next to the best one show the noise.
+        signal : Observation or sequence of float, optional
+            For a search: what a signal observed at the best point so far, or repeated evaluations there.
         """
-        plain = lr is None and hold is False
-        return self._update(read(value), NO_SCHEDULE if plain else Outlook.from_user(lr, hold))
+        plain = lr is None and hold is False and reducible is False
+        outlook = NO_SCHEDULE if plain else Outlook.checked(lr, hold, reducible)
+        if self._reason is not Reason.RUNNING:
+            return True
+        if isinstance(value, float) and point is None and signal is None and not self._reader.searching:
+            loss: float | Observation = self._sign * float(value)  # the same as below, only faster
+        else:
+            loss = self._reader.observe(value, self._sign, point, read_signal(signal, self._sign))
+        self._reason = self._advance(loss, outlook)
+        stopped = self._reason is not Reason.RUNNING
+        if self.verbose:
+            self._progress.show(lambda: self.report, stopped)
+        return stopped
 
-    def _update(self, step: float | Observation, outlook: Outlook) -> bool:
-        if self._reason is Reason.RUNNING:
-            self._reason = self._advance(step, outlook)
-            if self.verbose:
-                self._progress.show(lambda: self.report, self._reason is not Reason.RUNNING)
-        return self._reason is not Reason.RUNNING
-
-    def _advance(self, step: float | Observation, outlook: Outlook = NO_SCHEDULE) -> Reason:
+    def _advance(self, loss: float | Observation, outlook: Outlook) -> Reason:
         """Record a step and return the verdict on it."""
-        if self._schedule.restarts(outlook, self._best_loss, self._history.values):
-            self.detector._restart()
-        index = len(self._history.values)
-        finite = is_finite(step)
-        loss = as_loss(step, self._sign)
-        level = objective(loss)
+        if outlook.lr is not None and self._schedule.restarts(outlook, self._best_loss, self._history.values):
+            self.detector.restart_evidence()
+        index, searching = len(self._history.values), self._reader.searching
+        if isinstance(loss, Observation):
+            finite, level = is_finite(loss), objective(loss)
+            self._extra_evals += loss.n_evals
+        else:
+            finite, level = math.isfinite(loss), loss
         counts = index >= self.warmup
         state = self._detect(loss) if finite and counts else State.UNDECIDED
 
         self._history.values.append(self._sign * level if finite else math.nan)
         self._history.statistics.append(math.nan if state is State.UNDECIDED else self.detector.statistic)
-        if isinstance(step, Observation):
-            self._extra_evals += step.n_evals
-        if finite and (level < self._best_loss or (counts and self._best_step < self.warmup)):
+        if finite and (level < self._best_loss or (self._best_step < self.warmup <= index and not searching)):
             self._best_step, self._best_loss = index, level
-        self._non_finite = 0 if finite else self._non_finite + 1
+        self._non_finite = 0 if finite or searching else self._non_finite + 1
 
         self._schedule.waiting_for = ""
         if counts and self._non_finite >= NON_FINITE_RUN:
             return Reason.NON_FINITE
-        if not self._schedule.holds(outlook, self._best_loss) and state is State.STEADY:
-            return Reason.WORSENING if self.detector._worsening else Reason.STEADY
+        held = outlook is not NO_SCHEDULE and self._schedule.holds(outlook, self._best_loss)
+        if state is State.STEADY and not held:
+            return Reason.WORSENING if self.detector.explain_verdict().worsening else Reason.STEADY
         return Reason.RUNNING
 
     def _detect(self, loss: float | Observation) -> State:
@@ -145,35 +190,42 @@ class Monitor(Stateful):
                 self._repeats = -1
         return self.detector.update(loss)
 
-    # For callers at every step, since a report formats its evidence each time.
-    @property
-    def _stopped(self) -> bool:
-        return self._reason is not Reason.RUNNING
-
-    @property
-    def _n_steps(self) -> int:
-        return len(self._history.values)
-
     @property
     def report(self) -> Report:
         """The verdict so far."""
-        found = self._best_step >= 0
+        found, said = self._best_step >= 0, self.detector.explain_verdict()
         return Report(
             reason=self._reason,
-            n_steps=self._n_steps,
+            n_steps=len(self._history.values),
             best_step=self._best_step if found else None,
             best_value=self._sign * self._best_loss if found else None,
             extra_evals=self._extra_evals,
-            evidence=self._evidence(),
-            _view=View(self._history, self._best_step, self.mode, self.detector._scale()),
+            evidence=self._evidence(said.text),
+            _view=View(
+                self._history, self._best_step, self.mode, (said.statistic, said.threshold), self.name
+            ),
         )
 
-    def _evidence(self) -> str:
+    def _evidence(self, verdict: str) -> str:
         if self._reason is Reason.NON_FINITE:
             return f"The last {self._non_finite} values were not finite."
-        if self.warmup and self._n_steps <= self.warmup:
+        if self.warmup and len(self._history.values) <= self.warmup:
             return f"The first {self.warmup} steps are warm-up, and no evidence."
         if self._repeats > 1:
             return "Every value so far is the same, which is no evidence of convergence."
         waiting = self._schedule.waiting_for
-        return self.detector._explain() + (f" A stop waits for {waiting}." if waiting else "")
+        return verdict + (f" A stop waits for {waiting}." if waiting else "")
+
+
+def _own_detector(detector: Detector | None, caution: float) -> Detector:
+    if detector is None:
+        return Plateau(caution=caution)
+    own = fresh_copy(detector)
+    if caution != 1:
+        if not isinstance(own, Plateau) or own.caution not in (1, caution):
+            raise ValueError(
+                f"caution={caution:g} is short for detector=Plateau(caution={caution:g}), and does not fit "
+                f"detector={detector!r}; leave one of them out"
+            )
+        own.caution = caution
+    return own

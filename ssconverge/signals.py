@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,8 +23,7 @@ def _count_params(point: Any) -> int:
 
 
 class _RandomSubset(Stateful):
-    _options = ("fraction",)
-    _fields = ("_rng",)
+    _fields: ClassVar = {"rng": "_rng"}
 
     def __init__(self, fraction: float, rng: int | np.random.Generator | None) -> None:
         self.fraction = _checks.real("fraction", fraction, below=1)
@@ -76,6 +75,7 @@ class RandomSubsetSSD(_RandomSubset):
     14.0
     """
 
+    _options = ("fraction",)
     _kept = ("residuals",)
 
     def __init__(
@@ -110,6 +110,7 @@ class RandomSubsetLoss(_RandomSubset):
         Seeds the signal's own generator.
     """
 
+    _options = ("fraction",)
     _kept = ("losses",)
 
     def __init__(

@@ -14,7 +14,7 @@ from .. import BayesianPartition, Trace, Vote
 from .._logs import LogError, Table, series
 from .._logs.times import Clock
 from .._text import printable
-from ..detectors._base import STATES, STEADY
+from .._trace import STATES, STEADY, draw_trace
 from .common import make_detector, read, save_plot, show
 
 BLIP = 5  # samples
@@ -127,7 +127,7 @@ def _lines(result: dict[str, Any]) -> Iterator[str]:
 
 
 def _draw(ax: Any, trace: Trace, names: list[str], clock: Clock) -> None:
-    from .._plots import label, plot_trace
+    from .._plots import label
 
     places = np.unique(np.linspace(0, len(trace) - 1, 4000).astype(int))
     times = clock.at(places)
@@ -144,6 +144,6 @@ def _draw(ax: Any, trace: Trace, names: list[str], clock: Clock) -> None:
         ax.xaxis.set_major_formatter(
             dates.ConciseDateFormatter(locator, show_offset=isinstance(clock.at([0])[0], datetime))
         )
-    plot_trace(trace, ax, names, np.interp(np.arange(len(trace)), places, times)).set_xlabel(
+    draw_trace(trace, ax, names, np.interp(np.arange(len(trace)), places, times)).set_xlabel(
         label(clock.name)
     )

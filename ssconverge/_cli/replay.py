@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from .._checks import Floats
 from .._logs import LogError, Table, series
 from .._logs.table import Column, key
 from .._metrics import direction, is_training
-from .._schedule import CHANGE
+from .._schedules import CHANGE
 from .common import make_detector, read, save_plot, show
 
 START_UP = 10  # a storage does not name its sampler, so this is that of Optuna's default
@@ -44,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         from .._plots import plot_report
 
-        report = outcome.report._named(outcome.name)
+        report = outcome.report
         save_plot(args.plot, lambda ax: plot_report(report, ax, outcome.values[report.n_steps :]))
     result = _summary(outcome)
     show(args, result, _lines(outcome, result))
@@ -58,7 +59,9 @@ def _curve(table: Table, args: argparse.Namespace, detector: Detector) -> Outcom
         )
     order = series.in_order(table, column)
     values, rows = column.values[order], column.rows[order]
-    monitor = Monitor(mode=args.mode or _mode(table, column, values), detector=detector)
+    monitor = Monitor(
+        kind="curve", mode=args.mode or _mode(table, column, values), name=column.name, detector=detector
+    )
     rates = series.rates(table, column, rows)
     if rates is None:
         if any(map(monitor.update, values)) and table.find(series.EPOCHS):
@@ -118,7 +121,7 @@ def _dataframe(table: Table, args: argparse.Namespace, detector: Detector) -> Ou
 
 
 def _storage(studies: dict[str, Any], args: argparse.Namespace, detector: Detector) -> Outcome:
-    from ssconverge.integrations._optuna_replay import finishing_order, signs_of
+    from ssconverge.integrations.optuna._replay import finishing_order, signs_of
 
     names = [name for name in studies if args.column in (None, name)] or [
         n for n in studies if args.column == "value"
@@ -138,17 +141,17 @@ def _storage(studies: dict[str, Any], args: argparse.Namespace, detector: Detect
 def _trials(
     name: str, trials: list[Any], signs: list[float], detector: Detector, notes: list[str]
 ) -> Outcome:
-    from ssconverge.integrations._optuna_replay import Replay, is_usable
+    from ssconverge.integrations.optuna._replay import Replay, is_usable
 
     usable = list(filter(is_usable, trials))
     if not usable:
         raise LogError("no trial is complete, finite and feasible")
-    replay, first_stop = Replay(signs, detector, START_UP), None
+    replay, first_stop = Replay(signs, partial(Monitor, name=name, detector=detector, warmup=START_UP)), None
     for trial in usable:
-        replay.add(trial, None)
-        if first_stop is None and replay.monitor._stopped:
+        replay.add(trial)
+        if first_stop is None and replay.report.stopped:
             first_stop = replay.report
-    values = np.array(replay.monitor._history.values)
+    values = np.array(replay.report._view.history.values)
     return Outcome(
         name, first_stop or replay.report, values, notes, "trial", np.array([t.number for t in usable])
     )

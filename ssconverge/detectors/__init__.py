@@ -1,6 +1,7 @@
 """Detectors answer one question: is this stream steady?"""
 
-from ._base import Detector, State, Trace
+from .._trace import State, Trace
+from ._base import Detector
 from ._calibration import sampling_interval, thresholds
 from ._fourpoint import FourPoint
 from ._macd import MACD

@@ -4,83 +4,25 @@ from __future__ import annotations
 
 import abc
 import copy
-import enum
 import math
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .. import _checks
 from .._observation import Observation, read
+from .._rules import Facts
 from .._state import Stateful
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .._trace import STATES, State, Trace
 
 
-class State(enum.Enum):
-    """A detector's verdict. UNDECIDED means that there is too little evidence yet."""
+class Explanation(NamedTuple):
+    """What a report shows of a detector's present verdict."""
 
-    UNDECIDED = "undecided"
-    TRANSIENT = "transient"
-    STEADY = "steady"
-
-
-# Recursions work with a state's place in this tuple.
-STATES = (State.UNDECIDED, State.TRANSIENT, State.STEADY)
-UNDECIDED, TRANSIENT, STEADY = range(3)
-# The mean absolute second difference of white noise, in deviations: sqrt(6) * sqrt(2 / pi).
-BEND = math.sqrt(12 / math.pi)
-
-
-class Trace:
-    """What `Detector.run` found at each sample.
-
-    Attributes
-    ----------
-    states : numpy.ndarray of State
-        The verdict after each sample.
-    statistics : numpy.ndarray of float
-        The detector's statistic after each sample.
-    first_steady : int or None
-        The index of the first STEADY verdict.
-    filtered, segment_lengths : numpy.ndarray of float, or None
-        From a Bayesian detector: its `filtered` and `segment_length` after each sample.
-    change_points : list of int, or None
-        From a Bayesian detector: the first index of each segment after the first, on the likeliest path.
-    """
-
-    filtered: _checks.Floats | None = None
-    segment_lengths: _checks.Floats | None = None
-    change_points: list[int] | None = None
-
-    def __init__(self, codes: NDArray[np.int8], statistics: _checks.Floats, values: _checks.Floats) -> None:
-        self._values = values.copy()  # the caller may reuse its array
-        self._codes = codes
-        self.statistics = statistics
-
-    @cached_property
-    def states(self) -> NDArray[np.object_]:
-        return np.array(STATES, dtype=object)[self._codes]
-
-    @cached_property
-    def first_steady(self) -> int | None:
-        steady = self._codes == STEADY
-        return int(steady.argmax()) if steady.any() else None
-
-    def plot(self, ax: Any = None) -> Axes:
-        """Draw the signal with its steady and transient stretches, and any change points."""
-        from .._plots import plot_trace
-
-        return plot_trace(self, ax)
-
-    def __len__(self) -> int:
-        return len(self._codes)
-
-    def __repr__(self) -> str:
-        return f"Trace({len(self)} samples, first_steady={self.first_steady})"
+    text: str  # the evidence, as one sentence
+    statistic: str = "statistic"  # for a picture: the statistic's name,
+    threshold: float = math.nan  # and its threshold for steady state
+    worsening: bool = False  # whether a STEADY verdict is that of a stream that is rising
 
 
 class Detector(Stateful, abc.ABC):
@@ -98,17 +40,11 @@ class Detector(Stateful, abc.ABC):
 
     state: State
     statistic: float
-    # Set by a detector whose STEADY also covers a stream that is rising.
-    _worsening = False
 
     def reset(self) -> None:
         """Forget every sample."""
         self.state = State.UNDECIDED
         self.statistic = 0.0
-
-    def _restart(self) -> None:
-        """Forget the evidence, because the process has changed in mid-run."""
-        self.reset()
 
     @abc.abstractmethod
     def update(self, x: Any) -> State:
@@ -127,15 +63,21 @@ class Detector(Stateful, abc.ABC):
         """Check the input of `run`."""
         return plain_values(values)
 
-    def _scale(self) -> tuple[str, float]:
-        """For a picture: the statistic's name, and its threshold for steady state or NaN."""
-        return "statistic", math.nan
+    # A monitor uses `reset`, `update`, `state`, `statistic`, and these three.
 
-    def _explain(self) -> str:
-        """The evidence for the present verdict, as one sentence."""
+    def take_facts(self, facts: Facts) -> None:
+        """Hear what the monitor knows of the run, such as its kind. Most detectors have no use for it."""
+
+    def restart_evidence(self) -> None:
+        """Forget the evidence, because the process has changed in mid-run."""
+        self.reset()
+
+    def explain_verdict(self) -> Explanation:
+        """The evidence for the present verdict as a sentence, and the statistic's name and threshold."""
+        name = type(self).__name__
         if self.state is State.UNDECIDED:
-            return f"{type(self).__name__} has too little evidence yet."
-        return f"{type(self).__name__} says {self.state.value}, with a statistic of {self.statistic:.3g}."
+            return Explanation(f"{name} has too little evidence yet.")
+        return Explanation(f"{name} says {self.state.value}, with a statistic of {self.statistic:.3g}.")
 
 
 def _observed(values: Any) -> bool:

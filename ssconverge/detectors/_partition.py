@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from .. import _checks
-from ._base import State, one_row, rows
+from .._trace import State
+from ._base import one_row, rows
 from ._compiled import call
 from ._partition_recursion import COLUMNS, FLOOR, ORIGIN, PRIOR, SCALE, recursion
 from ._segmenter import FILTERED, Segmenter, finite_rows
@@ -53,7 +54,13 @@ class BayesianPartition(Segmenter):
     """
 
     _options = ("min_duration", "noise", "adaptive", "support")
-    _fields = (*Segmenter._fields, "_means", "_roots", "_scatters", "_history")
+    _fields: ClassVar = {
+        **Segmenter._fields,
+        "means": "_means",
+        "roots": "_roots",
+        "scatters": "_scatters",
+        "history": "_history",
+    }
 
     def __init__(
         self,
@@ -156,7 +163,7 @@ class BayesianPartition(Segmenter):
             for array in (self._means, self._roots, self._scatters)
         )
 
-    def _check_loaded(self) -> None:
+    def _after_load(self) -> None:
         p, m = len(self._means), len(self._table)
         if not self._scatters.size and p:
             self._scatters = np.zeros((0, p, m))

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _checks
-from ._base import STATES, Detector, State, Trace, fresh_copy
+from .._trace import STATES, State, Trace
+from ._base import Detector, Explanation, fresh_copy
 
 CONFIDENCE = 0.9  # alpha: STEADY means that the probability index is above it
 # The columns of a recursion's output, which has one row a sample. Filtered values take the last ones.
@@ -26,7 +27,7 @@ class Segmenter(Detector):
     one nearest in length. The papers sample the survivors instead; this gives the same result each time.
     """
 
-    _fields: ClassVar[tuple[str, ...]] = ("_latest", "_memory", "_table")
+    _fields: ClassVar = {"latest": "_latest", "memory": "_memory", "table": "_table"}
     _latest: _checks.Floats  # the last row of output
     _table: _checks.Floats
 
@@ -97,16 +98,14 @@ class Segmenter(Detector):
         shares[used[first + 1 :]] = starting[first + 1 : -1] / n_paths
         return shares
 
-    def _scale(self) -> tuple[str, float]:
-        return "P(steady)", CONFIDENCE
-
-    def _explain(self) -> str:
-        if self.state is State.UNDECIDED:
-            return super()._explain()
-        return (
+    def explain_verdict(self) -> Explanation:
+        text = (
             f"The latest segment, of about {self.segment_length:.0f} samples, is steady with "
             f"probability {self.statistic:.2f}; the threshold is {CONFIDENCE}."
         )
+        if self.state is State.UNDECIDED:
+            text = super().explain_verdict().text
+        return Explanation(text, "P(steady)", CONFIDENCE)
 
 
 def finite_rows(samples: _checks.Floats) -> NDArray[np.intp]:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 from .. import _checks
-from ._base import Detector, State, fresh_copy
+from .._trace import State
+from ._base import Detector, Explanation, fresh_copy
 from ._fourpoint import FourPoint
 
 
@@ -50,7 +51,14 @@ class Sequencer(Detector):
 
     _options = ("time_limit",)
     _kept = ("detector",)
-    _fields = ("state", "statistic", "detector", "_elapsed", "_changed", "_ended")
+    _fields: ClassVar = {
+        "state": "state",
+        "statistic": "statistic",
+        "detector": "detector",
+        "elapsed": "_elapsed",
+        "changed": "_changed",
+        "ended": "_ended",
+    }
 
     def __init__(self, *, detector: Detector | None = None, time_limit: int | None = None) -> None:
         self.detector = FourPoint() if detector is None else fresh_copy(detector)
@@ -85,10 +93,8 @@ class Sequencer(Detector):
             self._elapsed, self._changed = 0, False
         return self.state
 
-    def _scale(self) -> tuple[str, float]:
-        return self.detector._scale()
-
-    def _explain(self) -> str:
+    def explain_verdict(self) -> Explanation:
+        inner = self.detector.explain_verdict()._replace(worsening=False)
         return (
-            "No transient has been seen yet." if self.state is State.UNDECIDED else self.detector._explain()
+            inner._replace(text="No transient has been seen yet.") if self.state is State.UNDECIDED else inner
         )

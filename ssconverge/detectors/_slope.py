@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _checks
 from .._observation import read
-from ._base import STATES, State
+from .._trace import STATES, State
 from ._compiled import call
 from ._segmenter import CODE, CONFIDENCE, FILTERED, Segmenter
 from ._slope_recursion import COLUMNS, MEMORY, NOISE_SAMPLES, NU, SLOPE_IN_NOISE, recursion
@@ -88,7 +88,7 @@ class BayesianSlope(Segmenter):
         call(recursion, samples, output, self._latest, self._memory, self._table, self._settings)
         return output
 
-    def _check_loaded(self) -> None:
+    def _after_load(self) -> None:
         if self._table.shape[1:] != (COLUMNS,):
             raise ValueError(f"its table has the shape {self._table.shape}")
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ._base import BEND, STEADY, TRANSIENT
+from .._rules.blocks import BEND
+from .._trace import STEADY, TRANSIENT
 from ._segmenter import CODE, CONFIDENCE, COUNT, FILTERED, INDEX, WEIGHT, make_way, normalise
 
 NU = 20.0

@@ -12,7 +12,8 @@ import numpy as np
 
 from .. import _checks
 from .._observation import read
-from ._base import STATES, Detector, State, Trace
+from .._trace import STATES, State, Trace
+from ._base import Detector, Explanation
 from ._compiled import compiled
 
 # A measure takes (x, the previous x, how many came before, settings, memory) and returns the statistic.
@@ -37,7 +38,7 @@ class Thresholded(Detector):
     """
 
     _options: ClassVar[tuple[str, ...]] = ("lower", "upper", "interval", "noise_floor")
-    _fields = ("_gate", "_counters", "_memory")
+    _fields: ClassVar = {"gate": "_gate", "counters": "_counters", "memory": "_memory"}
     _measure: ClassVar[Measure]
 
     def __init__(self, lower: float, upper: float, interval: int, noise_floor: float) -> None:
@@ -71,12 +72,6 @@ class Thresholded(Detector):
         self._memory = [0.0] * size
         self._step = _recursions(type(self)._measure)[0]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_step": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _step=_recursions(type(self)._measure)[0])
-
     def update(self, x: Any) -> State:
         """Take one sample and return the verdict."""
         if type(x) is not float:
@@ -100,16 +95,14 @@ class Thresholded(Detector):
             self._gate, self._counters, self._memory = gate.tolist(), counters.tolist(), memory.tolist()
         return Trace(codes, statistics, samples)
 
-    def _scale(self) -> tuple[str, float]:
-        return "statistic", self.lower
-
-    def _explain(self) -> str:
+    def explain_verdict(self) -> Explanation:
         if self.state is State.UNDECIDED:
-            return super()._explain()
-        return (
+            return super().explain_verdict()._replace(threshold=self.lower)
+        text = (
             f"{type(self).__name__}'s statistic is {self.statistic:.3g}; steady is {self.lower:g} or less, "
             f"transient is over {self.upper:g}."
         )
+        return Explanation(text, threshold=self.lower)
 
 
 def filtered_variance(variance: float, change: float, weight: float, seen: float) -> float:

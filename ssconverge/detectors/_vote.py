@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .. import _checks
-from ._base import STATES, STEADY, TRANSIENT, UNDECIDED, Detector, State, Trace, fresh_copy, one_row, rows
+from .._trace import STATES, STEADY, TRANSIENT, UNDECIDED, State, Trace
+from ._base import Detector, Explanation, fresh_copy, one_row, rows
 from ._calibration import thresholds
 from ._fourpoint import FourPoint
 
@@ -46,7 +47,15 @@ class Vote(Detector):
 
     _options = ("rule", "false_alarm")
     _kept = ("detector",)
-    _fields = ("state", "statistic", "detector", "_size", "_named", "_names", "_voters")
+    _fields: ClassVar = {
+        "state": "state",
+        "statistic": "statistic",
+        "detector": "detector",
+        "size": "_size",
+        "named": "_named",
+        "names": "_names",
+        "voters": "_voters",
+    }
 
     def __init__(
         self, *, detector: Detector | None = None, rule: str = "all", false_alarm: float | None = None
@@ -68,10 +77,12 @@ class Vote(Detector):
         self._names: list[str] = []
         self._voters: list[Detector] = []
 
-    def _template(self, name: str) -> Any:
-        if name == "_names":
-            return [""] * self._size
-        return [self.detector] * self._size if name == "_voters" else getattr(self, name)
+    def _item(self, name: str) -> Any:
+        return "" if name == "names" else self.detector
+
+    def _after_load(self) -> None:
+        if not len(self._names) == len(self._voters) == self._size:
+            raise ValueError(f"expected {self._size} names and as many detectors")
 
     @property
     def holding_back(self) -> list[str] | list[int]:
@@ -130,10 +141,8 @@ class Vote(Detector):
         self.state, self.statistic = STATES[verdicts[-1]], float(shares[-1])
         return verdicts, shares
 
-    def _scale(self) -> tuple[str, float]:
-        return "share steady", 1.0 if self.rule == "all" else 0.9
-
-    def _explain(self) -> str:
+    def explain_verdict(self) -> Explanation:
         waiting = self.holding_back
         steady = f"{self._size - len(waiting)} of {self._size} variables are steady"
-        return f"{steady}; not {', '.join(map(repr, waiting))}." if waiting else f"{steady}."
+        text = f"{steady}; not {', '.join(map(repr, waiting))}." if waiting else f"{steady}."
+        return Explanation(text, "share steady", 1.0 if self.rule == "all" else 0.9)

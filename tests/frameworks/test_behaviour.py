@@ -109,6 +109,13 @@ def test_a_missing_metric_fails_at_once(framework, fit):
 
 
 @pytest.mark.parametrize("framework", ALL)
+def test_caution(framework, fit):
+    stop = callback(framework, caution=2)
+    fit(stop, curve=CURVE)
+    assert stop.report == replay(CURVE, caution=2) != EXPECTED
+
+
+@pytest.mark.parametrize("framework", ALL)
 def test_warm_up_and_another_detector(framework, fit):
     stop = callback(framework, warmup=3, detector=ssc.RArray(window=10))
     curve = np.r_[0.5, 0.5, 0.5, FLAT]

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.optim import lr_scheduler as kinds
 
-from ssconverge.integrations._torch_schedules import outlook
+from ssconverge.integrations._training.torch_schedules import outlook
 from ssconverge.integrations.torch import SteadyStateCallback, SteadyStateLR
 
 from ..helpers import through_json

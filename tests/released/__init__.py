@@ -1,11 +1,13 @@
 """What a release promises: its public signatures, and state that it saved.
 
-``python -m tests.released`` records what is new. It never changes what is recorded: add a new option by hand.
+``python -m tests.released`` records what is new. It refuses to drop or change what is recorded.
 """
 
+import contextlib
 import importlib
 import inspect
 import json
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,7 @@ import pytest
 import ssconverge as ssc
 
 from ..helpers import DETECTORS
+from .users import SAVED_AT, STREAM
 
 FOLDER = Path(__file__).parent
 CORE = ["ssconverge", *(f"ssconverge.integrations.{name}" for name in ("scipy", "optuna", "sklearn"))]
@@ -22,9 +25,6 @@ FRAMEWORKS = [
     f"ssconverge.integrations.{name}"
     for name in ("torch", "lightning", "keras", "transformers", "xgboost", "lightgbm", "ray")
 ]
-# No random generator, so that the stream is the same under any numpy.
-STREAM = (1 + 8 * np.exp(-np.arange(700) / 30) + 0.1 * np.sin(np.arange(700.0) ** 2)).round(6)
-SAVED_AT = 120
 
 
 def recorded(name):
@@ -78,7 +78,9 @@ def _draw(signal, values):
 def _solve(stop, values):
     from scipy.optimize import OptimizeResult
 
-    any(stop._iterate(OptimizeResult(x=np.full(2, value), fun=value)) for value in values)
+    with contextlib.suppress(StopIteration):
+        for value in values:
+            stop(OptimizeResult(x=np.full(2, value), fun=value))
     return _verdict(stop)
 
 
@@ -97,7 +99,7 @@ def _train(stop, values):
         any(stop("trial", {"loss": value}) for value in values)
     else:
         stop._watch("val_loss")
-        any(stop._step(float(value), stop._position + 1) for value in values)
+        any(stop._step(float(value), stop._run.position + 1) for value in values)
     weights = getattr(stop, "_weights", None)
     return _verdict(stop) + ([] if weights is None else [weights["weight"].tolist()])
 
@@ -139,12 +141,40 @@ FRAMEWORK_STATES = {
 }
 
 
+def extends(new, old):
+    """Whether a signature takes every call that an older one took: it only adds optional keywords."""
+    if not old.startswith("("):
+        return new == old
+    added = [part for part in new[1:-1].split(", ") if part not in old[1:-1].split(", ")]
+    kept = ", ".join(part for part in new[1:-1].split(", ") if part not in added)
+    keywords = new.partition("*")[2]
+    return kept == old[1:-1] and all(part == "*" or ("=" in part and part in keywords) for part in added)
+
+
 def check_signatures(module_name):
-    assert signatures(module_name) == recorded("signatures")[module_name]
+    assert signatures(module_name) == recorded("signatures")[module_name], "run python -m tests.released"
 
 
-def check_state(name, make, feed):
-    saved, item = recorded("state_v1")[name], make()
+def unpack(folder):
+    """The files that the first release wrote, and what it reported of each."""
+    with zipfile.ZipFile(FOLDER / "files_v1.zip") as archive:
+        archive.extractall(folder)
+    return json.loads((folder / "reports.json").read_text())
+
+
+def summary(report):
+    return [report.reason.value, report.n_steps, report.best_step, report.best_value]
+
+
+def names_in(saved):
+    """The tree of names in saved state."""
+    if isinstance(saved, dict):
+        return {name: names_in(item) for name, item in saved.items()}
+    return [names_in(item) for item in saved if isinstance(item, dict)] if isinstance(saved, list) else None
+
+
+def check_state(version, name, make, feed):
+    saved, item = recorded(f"state_v{version}")[name], make()
     item.load_state_dict(saved["state"])
     assert feed(item, STREAM[SAVED_AT:]) == saved["then"]
     before = item.state_dict()
@@ -155,3 +185,6 @@ def check_state(name, make, feed):
         with pytest.raises(ValueError, match=cause):
             item.load_state_dict(saved["state"] | change)
     assert item.state_dict() == before
+    if version == before["version"]:
+        item.load_state_dict(saved["state"])
+        assert names_in(item.state_dict()) == names_in(saved["state"])

@@ -1,0 +1,1 @@
+"""What every adapter shares: its options, its monitor, and knowing which run it serves."""

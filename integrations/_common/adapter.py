@@ -1,0 +1,99 @@
+"""What every adapter has: options, a monitor, a report and saved state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+from ssconverge import Detector, Monitor, Observation, Report
+from ssconverge._options import checked
+from ssconverge._progress import Progress
+from ssconverge._state import Stateful
+
+from .options import FOR_MONITOR, OPTIONS
+from .runs import Claim, Run, Start
+
+Signal = Callable[[Any], Observation | float]
+
+
+class Adapter(Stateful):
+    """Holds the evidence on one run at a time. A constructor lists its options, and calls `_configure`."""
+
+    _options: ClassVar[tuple[str, ...]] = FOR_MONITOR
+    _kept: ClassVar[tuple[str, ...]] = ("detector", "verbose")
+    _fields: ClassVar[Mapping[str, str]] = {"run": "_run"}
+    _live: ClassVar[tuple[str, ...]] = ("_claim",)
+    detector: Detector | None
+    warmup: int
+    verbose: bool
+
+    def _configure(self, arguments: Mapping[str, Any]) -> None:
+        """Check and keep the shared options among a constructor's ``locals()``."""
+        vars(self).update(checked(arguments, OPTIONS))
+        self._progress, self._claim = Progress(), Claim()
+        self._forget()
+
+    def _new_monitor(self, **settings: Any) -> Monitor:
+        return Monitor(**{name: getattr(self, name) for name in ("detector", *FOR_MONITOR)} | settings)
+
+    def _forget(self) -> None:
+        """Start afresh. A subclass adds its evidence, and its monitor."""
+        self._run = Run()
+
+    def _begin(self, start: Start) -> bool:
+        """Keep the evidence if `start` is the same run, and return whether it is."""
+        with self._claim.lock:
+            same = self._run.goes_on(start, self.report.stopped)
+            if not same:
+                self._forget()
+            self._run.follow(start)
+            return same
+
+    def _saved(self, for_pickle: bool) -> dict[str, Any]:
+        return super()._saved(for_pickle) | ({"loaded": self._run.loaded} if for_pickle else {})
+
+    def _take_state(self, state: Mapping[str, Any]) -> None:
+        super()._take_state(state)
+        self._run.loaded = state.get("loaded", True)
+
+    @property
+    def report(self) -> Report:
+        """The verdict on the present run, or on the last one."""
+        raise NotImplementedError
+
+    def _tell(self, stopped: bool) -> None:
+        """Print progress, if that was asked for."""
+        if self.verbose:
+            self._progress.show(lambda: self.report, stopped)
+
+
+class SignalAdapter(Adapter):
+    """An adapter that can put the optimizer's current point through a signal."""
+
+    _kept: ClassVar[tuple[str, ...]] = ("signal", *Adapter._kept)
+    _fields: ClassVar[Mapping[str, str]] = {**Adapter._fields, "signal": "_saved_signal"}
+    signal: Signal | None
+
+    def __init__(
+        self,
+        *,
+        signal: Signal | None = None,
+        caution: float = 1.0,
+        detector: Detector | None = None,
+        warmup: int = 0,
+        verbose: bool = False,
+    ) -> None:
+        self._configure(locals())
+
+    @property
+    def _saved_signal(self) -> Stateful | None:
+        return self.signal if isinstance(self.signal, Stateful) else None
+
+    @_saved_signal.setter
+    def _saved_signal(self, loaded: Any) -> None:
+        self.signal = loaded or self.signal
+
+
+def measure(signal: Signal, point: Any) -> Observation:
+    result = signal(point)
+    return result if isinstance(result, Observation) else Observation(result, n_evals=1)

@@ -1,0 +1,1 @@
+"""What the training adapters share: the life cycle, the best weights and the schedules."""

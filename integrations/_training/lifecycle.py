@@ -1,0 +1,100 @@
+"""The life cycle that every training adapter shares: begin or resume, take evaluations, end."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
+
+from ssconverge import Detector, Report, _metrics
+from ssconverge._schedules import NO_SCHEDULE, Outlook
+
+from .._common.adapter import Adapter
+from .._common.runs import Start
+
+
+class TrainingAdapter(Adapter):
+    """Watches one named metric. A position is the framework's own count of epochs, steps or rounds."""
+
+    _options: ClassVar[tuple[str, ...]] = ("monitor", "mode", *Adapter._options)
+    _fields: ClassVar[Mapping[str, str]] = {
+        **Adapter._fields,
+        "monitor": "_monitor",
+        "metric": "_metric",
+        "best_position": "_best_position",
+    }
+    monitor: str | None = None
+    mode: str | None
+
+    def __init__(
+        self,
+        *,
+        monitor: str | None = None,
+        mode: str | None = None,
+        caution: float = 1.0,
+        detector: Detector | None = None,
+        warmup: int = 0,
+        verbose: bool = False,
+    ) -> None:
+        self._configure(locals())
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._monitor = self._new_monitor(kind="curve")
+        self._metric = ""  # settled at the first evaluation, with the direction
+        self._best_position = -1
+
+    def _begin_training(self, holder: Any, start: Start) -> None:
+        """Take the stopper for the training that `holder` stands for, afresh unless it is the same run."""
+        with self._claim.lock:
+            self._claim.take(holder)
+            if self._begin(start) and self.report.stopped:
+                warnings.warn(
+                    "this run was saved after it had stopped, so it stays stopped and trains no further; to "
+                    "train on, use a SteadyStateCallback that has not loaded that state",
+                    stacklevel=2,
+                )
+
+    @property
+    def report(self) -> Report:
+        """The verdict on the present training, or on the last one."""
+        return self._monitor.report
+
+    def _wanted(self, names: Iterable[str]) -> str | None:
+        """The name to watch. It may be missing from `names`."""
+        return self._metric or self.monitor or _metrics.validation_loss(names)
+
+    def _missing(self, names: Iterable[str], wanted: str | None = None) -> ValueError:
+        wanted = wanted or self._metric or self.monitor
+        what = f"the metric {wanted!r} is missing" if wanted else "no metric is clearly the validation loss"
+        return ValueError(f"{what}; the metrics present are {sorted(names)}. Name one with monitor=")
+
+    def _direction(self, name: str, framework_mode: str | None = None) -> str:
+        mode = self.mode or framework_mode or _metrics.direction(name)
+        if mode is None:
+            raise ValueError(
+                f"the name {name!r} does not say whether lower is better; pass mode='min' or 'max'"
+            )
+        return mode
+
+    def _watch(self, name: str, framework_mode: str | None = None) -> None:
+        """Settle the metric and its direction, if this is the first evaluation."""
+        if not self._metric:
+            mode = self._direction(name, framework_mode)
+            self._metric, self._monitor = name, self._new_monitor(kind="curve", mode=mode, name=name)
+
+    def _step(self, value: Any, position: int, outlook: Outlook = NO_SCHEDULE) -> bool:
+        """Take an evaluation, unless it repeats one from before a checkpoint. True means stop."""
+        before = self.report
+        if before.stopped or position <= self._run.position:
+            return before.stopped
+        stopped = self._monitor.update(value, **outlook._asdict())
+        self._run.position = position
+        if self.report.best_step != before.best_step:
+            self._best_position = position
+            self._keep_best()
+        self._tell(stopped)
+        return stopped
+
+    def _keep_best(self) -> None:
+        """Called when the evaluation just taken is the best so far."""

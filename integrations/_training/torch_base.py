@@ -1,0 +1,83 @@
+"""What the adapters built on PyTorch share: weights, and agreement between ranks."""
+
+from __future__ import annotations
+
+import copy
+import io
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from ssconverge import Observation
+from ssconverge._schedules import RATE_CHANGE, Outlook
+
+from .network import NetworkAdapter
+
+
+def _distributed() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+class TorchAdapter(NetworkAdapter):
+    def _tell(self, stopped: bool) -> None:
+        if not _distributed() or dist.get_rank() == 0:
+            super()._tell(stopped)
+
+    def _copy_weights(self) -> Any:
+        weights = self._network.state_dict()  # a new dict, whose metadata the modules need back
+        copies: dict[Any, torch.Tensor] = {}  # tied weights are copied once
+        for name, value in weights.items():
+            if not isinstance(value, torch.Tensor):
+                weights[name] = copy.deepcopy(value)
+                continue
+            key = (
+                name
+                if value.is_sparse
+                else (value.device, value.data_ptr(), value.shape, value.stride(), value.dtype)
+            )
+            if key not in copies:
+                copies[key] = value.detach().to("cpu", copy=True)
+            weights[name] = copies[key]
+        return weights
+
+    def _load_weights(self, weights: Any) -> None:
+        self._network.load_state_dict(weights)
+
+    def _to_bytes(self, weights: Any) -> bytes:
+        buffer = io.BytesIO()
+        torch.save(weights, buffer)
+        return buffer.getvalue()
+
+    def _from_bytes(self, data: bytes) -> Any:
+        return torch.load(io.BytesIO(data), weights_only=True)
+
+
+def agree(step: Any, outlook: Outlook) -> tuple[float | Observation | None, Outlook]:
+    """Average a step over the ranks that have one, so that all reach the same verdict from the same input.
+
+    A NaN on one rank is a NaN on all. Outside torch.distributed nothing changes.
+    """
+    if not _distributed() or dist.get_world_size() == 1:
+        return step, outlook
+    seen = step if step is None or isinstance(step, Observation) else Observation(step)
+    names = "value", "level", "noise", "scatter", "leaders"
+    parts = [
+        *(getattr(seen, name, None) for name in names),
+        outlook.lr,
+        bool(outlook.hold),
+        outlook.reducible,
+    ]
+    device = "cuda" if dist.get_backend() == "nccl" else "cpu"
+    sums = torch.tensor(
+        [[part or 0.0, part is not None] for part in parts], dtype=torch.float64, device=device
+    )
+    dist.all_reduce(sums)
+    *means, lr, hold, reducible = [total / count if count else None for total, count in sums.tolist()]
+    outlook = Outlook(lr, outlook.hold or RATE_CHANGE if hold else "", bool(reducible))
+    if means[0] is None:
+        return None, outlook
+    averaged: dict[str, Any] = dict(zip(names, means))
+    return replace(seen or Observation(math.nan), replicates=(), **averaged), outlook

@@ -1,0 +1,59 @@
+"""Reads what PyTorch's learning-rate schedulers still have in store."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from torch.optim import lr_scheduler as kinds
+
+from ssconverge._schedules import RATE_CHANGE, Outlook
+
+from .network import changes_ahead
+
+
+def outlook(optimizers: Iterable[Any], schedulers: Iterable[tuple[Any, float]]) -> Outlook:
+    """The present rate and its future. Each scheduler comes with the most steps that it may still take."""
+    rates = [float(group["lr"]) for item in optimizers for group in item.param_groups if group.get("lr")]
+    ahead = reducible = False
+    for scheduler, left in schedulers:
+        scheduler = getattr(scheduler, "scheduler", scheduler)  # accelerate wraps it
+        if isinstance(scheduler, kinds.ReduceLROnPlateau):
+            reducible = reducible or _can_reduce(scheduler)
+        else:
+            ahead = ahead or _changes(scheduler, left)
+    # The geometric mean shows a change in a group with a small rate as well as in one with a large rate.
+    rate = math.exp(sum(map(math.log, rates)) / len(rates)) if rates else None
+    return Outlook(rate, RATE_CHANGE * ahead, reducible)
+
+
+def _can_reduce(scheduler: Any) -> bool:
+    rates = [float(group["lr"]) for group in scheduler.optimizer.param_groups]
+    return any(
+        lr - max(lr * scheduler.factor, least) > scheduler.eps for lr, least in zip(rates, scheduler.min_lrs)
+    )
+
+
+def _changes(scheduler: Any, left: float) -> bool:
+    now = getattr(scheduler, "last_epoch", 0)
+    if isinstance(scheduler, kinds.ChainedScheduler):
+        return any(_changes(part, left) for part in scheduler._schedulers)
+    if isinstance(scheduler, kinds.SequentialLR):
+        return now < max(scheduler._milestones, default=0) or _changes(scheduler._schedulers[-1], left)
+    if getattr(scheduler, "gamma", None) == 1 and not isinstance(scheduler, kinds.CyclicLR):
+        return False
+    if isinstance(scheduler, kinds.MultiStepLR):
+        return any(now < milestone < now + left for milestone in scheduler.milestones)
+    if isinstance(scheduler, kinds.StepLR):
+        return scheduler.step_size - now % scheduler.step_size < left
+    if isinstance(scheduler, kinds.ConstantLR | kinds.LinearLR | kinds.PolynomialLR):
+        return now < scheduler.total_iters
+    if isinstance(scheduler, kinds.LambdaLR):
+        return any(changes_ahead(factor, now, now + left) for factor in getattr(scheduler, "lr_lambdas", ()))
+    if isinstance(scheduler, kinds.MultiplicativeLR):
+        return any(
+            factor(now + 1) != 1 or changes_ahead(factor, now + 1, now + left)
+            for factor in scheduler.lr_lambdas
+        )
+    return True  # cosine, cyclic and exponential rates never rest, and an unknown scheduler may not

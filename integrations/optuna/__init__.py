@@ -1,0 +1,5 @@
+"""Steady-state stopping for Optuna studies."""
+
+from ._callback import SteadyStateCallback
+
+__all__ = ["SteadyStateCallback"]

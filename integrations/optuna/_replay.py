@@ -1,0 +1,91 @@
+"""Feeds a study's stored trials to a monitor, in an order that every worker agrees on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import datetime
+from typing import ClassVar
+
+from optuna import Study
+from optuna.distributions import FloatDistribution, IntDistribution
+from optuna.study import StudyDirection
+from optuna.trial import FrozenTrial, TrialState
+
+from ssconverge import Monitor, Observation, Reason, Report
+from ssconverge._codec import Part
+
+
+def is_usable(trial: FrozenTrial) -> bool:
+    """Whether a trial is evidence: complete, finite and feasible."""
+    return (
+        trial.state is TrialState.COMPLETE
+        and all(map(math.isfinite, trial.values))
+        and all(value <= 0 for value in trial.constraints.values())
+    )
+
+
+def signs_of(study: Study) -> list[float]:
+    return [-1.0 if direction is StudyDirection.MAXIMIZE else 1.0 for direction in study.directions]
+
+
+def finishing_order(trial: FrozenTrial) -> tuple[datetime, int]:
+    return trial.datetime_complete or datetime.min, trial.number
+
+
+def _place(trial: FrozenTrial) -> dict[str, float]:
+    """Each parameter as a share of its range. Two categories are a whole range apart."""
+    place = {}
+    for name, space in trial.distributions.items():
+        value = space.to_internal_repr(trial.params[name])
+        if isinstance(space, FloatDistribution | IntDistribution) and space.low < space.high:
+            value = (
+                math.log(value) / math.log(space.high / space.low)
+                if space.log
+                else value / (space.high - space.low)
+            )
+        place[name] = value
+    return place
+
+
+class Replay(Part):
+    """The verdict on a sequence of usable trials, extended one trial at a time.
+
+    A stop stands against trials that were already running when it came, so that all workers leave
+    together. A trial begun later can lift it: somebody has gone on with the study.
+    """
+
+    # Only what a report needs is saved. The rest is read from the study again.
+    _fields: ClassVar = {"monitor": "monitor", "best_trial": "_best_trial", "stop_stands": "_stop_stands"}
+
+    def __init__(self, signs: list[float], new_monitor: Callable[..., Monitor]) -> None:
+        # A front's hypervolume is to be maximized, so each of its objectives is turned that way.
+        self.monitor = new_monitor(kind="trials", mode="min" if signs == [1.0] else "max")
+        self._turns = [-sign for sign in signs] if len(signs) > 1 else [1.0]
+        self.trials: list[FrozenTrial] = []
+        self._best_trial = -1
+        self._stop_stands = False
+        self._stopped_at = datetime.min
+
+    def add(self, trial: FrozenTrial, draws: Observation | None = None) -> None:
+        """Take the next trial to finish, and the signal's draws after it if there are any."""
+        self.trials.append(trial)
+        values = [turn * value for turn, value in zip(self._turns, trial.values)]
+        self.monitor.resume()
+        if self.monitor.update(values if len(values) > 1 else values[0], point=_place(trial), signal=draws):
+            if not self._stop_stands:
+                self._stop_stands, self._stopped_at = True, finishing_order(trial)[0]
+        elif (trial.datetime_start or datetime.max) >= self._stopped_at:
+            self._stop_stands = False
+        self._best_trial = self.trials[self.monitor.report.best_step or 0].number
+
+    @property
+    def report(self) -> Report:
+        """The monitor's report, with the best trial's number as the best step."""
+        report = self.monitor.report
+        return replace(
+            report,
+            reason=Reason.STEADY if self._stop_stands else report.reason,
+            best_step=None if report.best_step is None else self._best_trial,
+        )

@@ -1,0 +1,104 @@
+"""The callback for scipy.optimize, which has three callback protocols."""
+
+from __future__ import annotations
+
+import inspect
+import threading
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ssconverge import Report, _migration
+
+from .._common.adapter import SignalAdapter
+from .._common.callers import frames_in
+from .._common.options import documented
+from .._common.runs import Start
+from ._session import Session
+
+SOLVERS = ("minimize", "least_squares", "differential_evolution", "basinhopping", "dual_annealing")
+
+
+@documented
+class SteadyStateCallback(SignalAdapter):
+    """Stop a scipy.optimize solver on steady state: pass it as ``callback=``, or to a drop-in as ``stop=``.
+
+    Solvers that use it at the same time are kept apart, and `report` is that of the one that began last.
+
+    Parameters
+    ----------
+    signal : callable, optional
+        Called with the solver's current ``x`` each iteration, for example a `RandomSubsetSSD` or a
+        `WorstOfN`. Without one the callback reads what the solver hands it, and adds no evaluations.
+    ...
+    """
+
+    _framework = "scipy"
+    _fields: ClassVar = {**SignalAdapter._fields, "session": "_session"}
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        # scipy hands over the objective's value only to a callback with exactly this signature.
+        return inspect.signature(lambda intermediate_result: None)
+
+    @property
+    def report(self) -> Report:
+        """The verdict on the present run, or on the last one."""
+        return self._session.monitor.report
+
+    def reset(self) -> None:
+        """Forget the run. Each call of a solver does this by itself, unless state was just loaded."""
+        self._forget()
+        self._calls = threading.local()
+
+    def _configure(self, arguments: Mapping[str, Any]) -> None:
+        super()._configure(arguments)
+        self._calls = threading.local()  # each thread's sessions, by the frame of their solver
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._session = Session(self._new_monitor())
+
+    def _saved(self, for_pickle: bool) -> dict[str, Any]:
+        # A solver has no position to go by, so a pickle is taken for a checkpoint.
+        return super()._saved(for_pickle) | ({"loaded": True} if for_pickle else {})
+
+    def _open(self, kind: str, x: Any) -> Session:
+        """The session for a call of a solver that is beginning."""
+        with self._claim.lock:
+            if self.report.stopped:  # a solver cannot be kept from starting, so this is another run
+                self._forget()
+            if self._begin(Start(mark=f"{kind} of {np.size(x)}")) and self.report.n_steps:
+                _migration.settle_kind(self._session.monitor, kind)
+            if self._session.monitor.kind != kind or not self.report.n_steps:
+                self._session = Session(self._new_monitor(kind=kind))
+            self._session.signal, self._session.monitor.verbose = self.signal, self.verbose
+            return self._session
+
+    def _session_of_caller(self, kind: str, x: Any) -> Session:
+        """scipy tells a callback of no beginning, so a run is known by the call of its solver.
+
+        Where there is none, a thread's calls are one run until it stops.
+        """
+        solvers = [frame for frame in frames_in("scipy") if frame.f_code.co_name in SOLVERS]
+        known = getattr(self._calls, "sessions", {})
+        self._calls.sessions = known = {call: known[call] for call in (*solvers, None) if call in known}
+        call = solvers[0] if solvers else None
+        if call not in known or known[call].monitor.report.stopped or known[call].monitor.kind != kind:
+            known[call] = self._open(kind, x)
+        return known[call]  # type: ignore[no-any-return]
+
+    def __call__(self, *args: Any, intermediate_result: Any = None) -> bool:
+        if len(args) == 3:
+            return self._session_of_caller("hops", args[0]).hop(args[0], args[1])
+        result = args[-1] if args else intermediate_result
+        if not hasattr(result, "fun"):
+            raise TypeError(
+                "this solver gives its callback no objective value and no way to stop it (TNC is one); "
+                "use ssconverge.integrations.scipy.minimize in place of scipy's"
+            )
+        kind = "population" if "population_energies" in result else "solver"
+        if self._session_of_caller(kind, result.x).iterate(result):
+            raise StopIteration
+        return False

@@ -1,0 +1,37 @@
+"""What every rule takes and gives."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, NamedTuple
+
+from .._codec import Part
+from .._observation import Observation, as_loss, read
+from .._trace import State
+
+
+class Facts(NamedTuple):
+    """What the caller knows of a run."""
+
+    kind: str | None = None
+
+
+class Verdict(NamedTuple):
+    state: State = State.UNDECIDED
+    statistic: float = 0.0  # at most 1 for STEADY
+    evidence: str = "Too little evidence yet."
+    worsening: bool = False
+
+
+class Reader(Part):
+    """Turns what `Monitor.update` is given into one step, in which lower is better.
+
+    This one serves the kinds whose steps need no more than that. `sign` is -1 if higher is better.
+    """
+
+    # In a search a candidate may fail without the run having failed, and the opening ones count.
+    searching: ClassVar[bool] = False
+
+    def observe(self, value: Any, sign: float, point: Any, signal: Observation | None) -> float | Observation:
+        if point is not None or signal is not None:
+            raise TypeError("point= and signal= are for a search; here pass a signal's result as the value")
+        return as_loss(read(value), sign)

@@ -1,0 +1,105 @@
+"""A whole run in bounded memory, as the means of up to 64 equal blocks of steps."""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import ClassVar
+
+from .._codec import Part
+
+BLOCKS = 64
+LARGEST = sys.float_info.max
+# The mean absolute second difference of white noise, in deviations: sqrt(6) * sqrt(2 / pi).
+BEND = math.sqrt(12 / math.pi)
+
+
+class Means(Part):
+    """The block means of one quantity."""
+
+    _fields: ClassVar = {"full": "full", "filling": "_filling"}
+
+    def __init__(self) -> None:
+        self.full: list[float] = []
+        self._filling = 0.0
+
+    def add(self, value: float, count: int, size: int) -> None:
+        """Take the `count`-th value of a block of `size`. Equal values give exactly that mean."""
+        self._filling = value if count == 1 else self._filling + (value / count - self._filling / count)
+        if count == size:
+            self.full.append(self._filling)
+            if len(self.full) == BLOCKS:
+                self.full = [a / 2 + b / 2 for a, b in zip(self.full[::2], self.full[1::2])]
+
+
+class Blocks(Part):
+    """Block means of a stream's level, its noise from step to step, and its measured scatter.
+
+    When all blocks are full, neighbours merge. So a step costs the same however long the run, and a
+    curve looks the same however often it is logged. Each level is first replaced by the median of the
+    last three, which removes a single spike.
+    """
+
+    _fields: ClassVar = {
+        "levels": "levels",
+        "jitters": "jitters",
+        "scatters": "scatters",
+        "size": "size",
+        "n_steps": "n_steps",
+        "recent": "_recent",
+        "bests": "_bests",
+        "best": "_best",
+        "top": "_top",
+        "early": "_early",
+    }
+
+    def __init__(self) -> None:
+        self.levels, self.jitters, self.scatters = Means(), Means(), Means()
+        self.size = 1
+        self.n_steps = 0
+        self._recent = [0.0, 0.0]
+        self._bests: list[float] = []  # the best level after 1, 2, 4, 8... steps
+        self._best = math.inf
+        self._top = self._early = -math.inf  # what is kept of the run before a restart
+
+    def add(self, level: float, scatter: float) -> bool:
+        """Take a step. True if it completes a block."""
+        older, old = self._recent if self.n_steps else (level, level)
+        self._recent = [old, level]
+        # Comparisons, not calls of min and max, since this runs at every step.
+        jitter = abs((level - old) - (old - older)) / BEND
+        jitter = LARGEST if jitter > LARGEST else jitter
+        low, high = (older, old) if older < old else (old, older)
+        level = low if level < low else high if level > high else level
+        size = self.size
+        count = self.n_steps % size + 1
+        self.levels.add(level, count, size)
+        self.jitters.add(jitter, count, size)
+        self.scatters.add(scatter, count, size)
+        self.n_steps += 1
+        if level < self._best:
+            self._best = level
+        if self.n_steps & (self.n_steps - 1) == 0:
+            self._bests.append(self._best)
+        if self.n_steps == BLOCKS * size:
+            self.size *= 2
+        return count == size
+
+    @property
+    def top(self) -> float:
+        """The highest level of the whole run."""
+        return max([self._top, *self.levels.full])
+
+    @property
+    def early(self) -> float:
+        """The best level in the first sqrt(n) steps, interpolated between powers of 2."""
+        place = math.log2(math.isqrt(self.n_steps))
+        low, high = self._bests[math.floor(place)], self._bests[math.ceil(place)]
+        return max(self._early, low + (high - low) * (place % 1))
+
+    def restarted(self) -> Blocks:
+        """Empty blocks that keep how far the run has come, or a flat stretch would pass for a slow start."""
+        fresh = Blocks()
+        fresh._top = self.top
+        fresh._early = self.early if self._early == -math.inf and self.n_steps >= 4 else self._early
+        return fresh

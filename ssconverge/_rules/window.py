@@ -1,0 +1,106 @@
+"""The tests that the rules share. Each looks at the last half of the run, through a `Window`."""
+
+from __future__ import annotations
+
+import math
+from operator import mul
+from statistics import median
+
+from .._trace import State
+from .base import Verdict
+from .blocks import Blocks
+
+LEAST_STEPS = 30  # fewer give too rough a measure of the noise,
+FEWEST_STEPS = 12.0  # and fewer than these too few points for a line, however little the caution
+DOUBT = 2.0  # standard errors added to the gain
+JITTER_CAP = 0.03  # of the progress: minibatch noise dwarfs real gains, so it excuses no more than this
+SCATTER_SHARE = 1.5  # a gain under this many deviations cannot be seen in one evaluation
+NOISE_SHARE = 0.02  # of the whole problem's noise: little, since solvers and searches stall and then go on
+SLOWING = 0.8  # the last quarter's gain over that of the quarter before
+MOVED = 5.0  # a move of this many standard errors is more than noise
+IDLE_STEPS = 300  # how long a run may be a slow start,
+IDLE_MOVE = 3.0  # while it has moved by less than this many noise deviations
+WANDER = 1.5  # a short window shows only part of correlated noise
+IDLE_SHARE = 0.5  # of the noise from step to step: the tolerance for a run that has not moved
+LARGEST = 1e6  # the statistic's cap
+
+
+class Window:
+    """What the last half of a run shows, in units of the run's range so that no square overflows."""
+
+    def __init__(self, blocks: Blocks, noise: float | None) -> None:
+        means = blocks.levels.full
+        top, last = blocks.top, means[-1]
+        self.blocks, self.unit = blocks, (unit := top - min(means))
+        self.levels = [(level - last) / unit for level in means]
+        self.size = round(len(means) / 2)
+        now = sum(self.levels[-self.size :]) / self.size
+        self.jitter = median(blocks.jitters.full[-self.size :]) / self.unit
+        self.scatter = median(blocks.scatters.full[-self.size :]) / self.unit
+        self.negligible = NOISE_SHARE * (noise or 0.0) / self.unit
+        self.progress, self.setback = (top - last) / unit - now, now - min(self.levels)
+        self.moved = max(self.progress, self.setback)
+        self.fall, self.error = line(self.levels[-self.size :])
+
+
+def too_short(blocks: Blocks, least: float, caution: float) -> Verdict | None:
+    """No verdict before `least` steps, nor on a run that has shown only one value."""
+    if waiting := _wait(blocks, max(caution * max(LEAST_STEPS, least), FEWEST_STEPS)):
+        return waiting
+    return None if 0 < blocks.top - min(blocks.levels.full) < math.inf else Verdict()
+
+
+def slow_start(window: Window, caution: float) -> Verdict | None:
+    """No verdict yet on a run that has hardly moved. The wait shrinks with the square of the move."""
+    # Correlated noise hardly shows from step to step, but it shows in the blocks' scatter about the line.
+    wander = WANDER * window.error * math.sqrt(window.size / 12)
+    idle = min(IDLE_MOVE * max(window.jitter, wander, window.negligible) / window.moved, 1.0) ** 2
+    return _wait(window.blocks, caution * IDLE_STEPS * idle)
+
+
+def _wait(blocks: Blocks, needed: float) -> Verdict | None:
+    if blocks.n_steps >= needed:
+        return None
+    return Verdict(evidence=f"Too little evidence yet: {blocks.n_steps} of the {needed:.0f} steps needed.")
+
+
+def small_gain(window: Window, caution: float, progress_share: float = 0.0) -> Verdict:
+    """STEADY if the most that the window can have gained is under the largest noise that the run has shown.
+
+    Once gains are slowing, `progress_share` of the progress so far counts as nothing too.
+    """
+    blocks, jitter = window.blocks, window.jitter
+    if window.moved < MOVED * jitter / math.sqrt(blocks.size):
+        tolerance = IDLE_SHARE * jitter
+    else:
+        tolerance = max(min(jitter, JITTER_CAP * window.progress), window.negligible)
+        if progress_share and _is_slowing(window.levels):
+            # The first steps often fall by orders of magnitude, which says nothing about the end.
+            progress = blocks.early - min(blocks.levels.full)
+            tolerance = max(tolerance, progress_share * progress / window.unit)
+    tolerance = max(tolerance, SCATTER_SHARE * window.scatter) / caution
+    gain = window.fall + DOUBT * window.error
+    statistic = max(-LARGEST, min(gain / max(tolerance, 1e-300), LARGEST))
+    change = f"{'lost at least' if gain < 0 else 'gained at most'} {abs(gain) * window.unit:.3g}"
+    return Verdict(
+        State.STEADY if statistic <= 1 else State.TRANSIENT,
+        statistic,
+        f"The last {round(blocks.n_steps / 2)} steps {change}; "
+        f"the tolerance for a gain is {tolerance * window.unit:.3g}.",
+        worsening=-window.fall > 2 * DOUBT * window.error + jitter and window.setback > 3 * jitter,
+    )
+
+
+def _is_slowing(levels: list[float]) -> bool:
+    quarter = len(levels) // 4
+    return line(levels[-quarter:])[0] <= SLOWING * max(line(levels[-2 * quarter : -quarter])[0], 0.0)
+
+
+def line(levels: list[float]) -> tuple[float, float]:
+    """How far a least-squares line falls across the levels, and the standard error of that."""
+    n = len(levels)
+    middle, mean = (n - 1) / 2, sum(levels) / n
+    spread = n * (n * n - 1) / 12
+    slope = (sum(map(mul, range(n), levels)) - middle * mean * n) / spread
+    squares = math.dist(levels, [mean + slope * (i - middle) for i in range(n)]) ** 2
+    return -slope * n, n * math.sqrt(squares / (n - 2) / spread)

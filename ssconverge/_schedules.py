@@ -1,0 +1,82 @@
+"""What a learning-rate schedule means for a verdict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from statistics import median
+from typing import Any, ClassVar, NamedTuple
+
+from . import _checks
+from ._codec import Part
+
+CHANGE = 0.01  # a rate that has moved by this share makes another process of the run
+
+
+class Outlook(NamedTuple):
+    """What is known at one step about the learning rate and its future: the keywords of `Monitor.update`."""
+
+    lr: float | None = None
+    hold: str = ""  # what a plateau has to wait for, if anything
+    reducible: bool = False  # whether a scheduler will answer a plateau with a cut
+
+    @classmethod
+    def checked(cls, lr: Any, hold: Any, reducible: Any = False) -> Outlook:
+        rate = None if lr is None else _checks.real("lr", _checks.scalar("lr", lr), zero=True)
+        words = hold if isinstance(hold, str) else RATE_CHANGE * _checks.flag("hold", hold)
+        return cls(rate, words, _checks.flag("reducible", reducible))
+
+
+NO_SCHEDULE = Outlook()
+RATE_CHANGE = "a scheduled change of the learning rate"
+
+
+def differs(rate: float, other: float) -> bool:
+    return abs(rate - other) > CHANGE * max(rate, other)
+
+
+class Schedule(Part):
+    """Follows the learning rate through a run."""
+
+    _fields: ClassVar = {
+        "waiting_for": "waiting_for",
+        "lr": "_lr",
+        "best_at_cut": "_best_at_cut",
+        "noise": "_noise",
+        "best_at_first_cut": "_best_at_first_cut",
+    }
+
+    def __init__(self) -> None:
+        self.waiting_for = ""
+        self._lr = math.nan  # at the start of the present evidence
+        self._best_at_cut = self._best_at_first_cut = math.inf
+        self._noise = 0.0  # on the plateau before the first cut
+
+    def restarts(self, outlook: Outlook, best: float, values: Sequence[float]) -> bool:
+        """Take a step's rate, with the best loss and the values before it. True if the evidence is void."""
+        assert outlook.lr is not None
+        if math.isnan(self._lr):
+            self._lr = outlook.lr
+        # Once a cut has gained nothing, the cuts that follow it must not put off the stop for ever.
+        if not differs(outlook.lr, self._lr) or (outlook.reducible and not self._cut_helped(best)):
+            return False
+        if outlook.reducible and outlook.lr < self._lr:
+            if self._best_at_cut == math.inf:
+                steps = [abs(b - a) for a, b in pairwise(values[-11:]) if math.isfinite(b - a)]
+                self._noise, self._best_at_first_cut = median(steps or [0.0]), best
+            self._best_at_cut = best
+        self._lr = outlook.lr
+        return True
+
+    def holds(self, outlook: Outlook, best: float) -> bool:
+        """Whether a plateau at this step has something to wait for."""
+        cut = "another cut of the learning rate" if outlook.reducible and self._cut_helped(best) else ""
+        self.waiting_for = outlook.hold or cut
+        return bool(self.waiting_for)
+
+    def _cut_helped(self, best: float) -> bool:
+        """Whether the last cut gained more than half the old noise, and 1% of what all cuts gained."""
+        if self._best_at_cut == math.inf:
+            return True
+        return self._best_at_cut - best > max(self._noise / 2, 0.01 * (self._best_at_first_cut - best))

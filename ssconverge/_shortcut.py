@@ -1,0 +1,51 @@
+"""Spares a subset signal's evaluations when the solver's own value says the same."""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar
+
+from ._codec import Part
+from ._observation import Observation
+
+
+class Shortcut(Part):
+    """Predicts a subset signal's level and noise from the solver's objective.
+
+    The objective is usually the signal's level in other units. Once three measurements lie on one
+    line, the signal is needed again only when its level falls tenfold or the run doubles. A signal
+    on other data than the solver's fails that check, and is measured whenever the objective changes.
+    """
+
+    _fields: ClassVar = {
+        "fun": "_fun",
+        "level": "_level",
+        "noise": "_noise",
+        "slope": "_slope",
+        "trusted": "_trusted",
+        "step": "_step",
+    }
+
+    def __init__(self) -> None:
+        self._fun = self._level = self._noise = self._slope = math.nan
+        self._trusted = False
+        self._step = 0
+
+    def _level_at(self, fun: float) -> float:
+        return self._level if fun == self._fun else self._level + self._slope * (fun - self._fun)
+
+    def predict(self, fun: float, step: int, n_params: int) -> Observation | None:
+        """The observation at an objective of `fun`, or None if it must be measured."""
+        level = self._level_at(fun)
+        if level == self._level:
+            return Observation(level, level=level, noise=self._noise, n_params=n_params)
+        if self._trusted and step < 2 * self._step and self._level / 10 < level < self._level:
+            return Observation(level, level=level, noise=self._noise * level / self._level, n_params=n_params)
+        return None
+
+    def learn(self, fun: float, step: int, seen: Observation) -> None:
+        if seen.level is None or seen.noise is None or fun == self._fun:
+            return
+        self._trusted = abs(self._level_at(fun) - seen.level) <= 1e-3 * abs(self._level - seen.level)
+        self._slope = (seen.level - self._level) / (fun - self._fun)
+        self._fun, self._level, self._noise, self._step = fun, seen.level, seen.noise, step

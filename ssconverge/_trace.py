@@ -1,0 +1,82 @@
+"""A detector's verdicts: one, and those on a whole stream."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _checks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class State(enum.Enum):
+    """A detector's verdict. UNDECIDED means that there is too little evidence yet."""
+
+    UNDECIDED = "undecided"
+    TRANSIENT = "transient"
+    STEADY = "steady"
+
+
+# Recursions work with a state's place in this tuple.
+STATES = (State.UNDECIDED, State.TRANSIENT, State.STEADY)
+UNDECIDED, TRANSIENT, STEADY = range(3)
+
+
+class Trace:
+    """What `Detector.run` found at each sample.
+
+    Attributes
+    ----------
+    states : numpy.ndarray of State
+        The verdict after each sample.
+    statistics : numpy.ndarray of float
+        The detector's statistic after each sample.
+    first_steady : int or None
+        The index of the first STEADY verdict.
+    filtered, segment_lengths : numpy.ndarray of float, or None
+        From a Bayesian detector: its `filtered` and `segment_length` after each sample.
+    change_points : list of int, or None
+        From a Bayesian detector: the first index of each segment after the first, on the likeliest path.
+    """
+
+    filtered: _checks.Floats | None = None
+    segment_lengths: _checks.Floats | None = None
+    change_points: list[int] | None = None
+
+    def __init__(self, codes: NDArray[np.int8], statistics: _checks.Floats, values: _checks.Floats) -> None:
+        self._values = values.copy()  # the caller may reuse its array
+        self._codes = codes
+        self.statistics = statistics
+
+    @cached_property
+    def states(self) -> NDArray[np.object_]:
+        return np.array(STATES, dtype=object)[self._codes]
+
+    @cached_property
+    def first_steady(self) -> int | None:
+        steady = self._codes == STEADY
+        return int(steady.argmax()) if steady.any() else None
+
+    def plot(self, ax: Any = None) -> Axes:
+        """Draw the signal with its steady and transient stretches, and any change points."""
+        return draw_trace(self, ax)
+
+    def __len__(self) -> int:
+        return len(self._codes)
+
+    def __repr__(self) -> str:
+        return f"Trace({len(self)} samples, first_steady={self.first_steady})"
+
+
+def draw_trace(trace: Trace, ax: Any, names: Sequence[str] = (), time: Any = None) -> Axes:
+    from ._plots import plot_stretches
+
+    stretches = trace._codes == STEADY, trace._codes == TRANSIENT
+    return plot_stretches(ax, trace._values, *stretches, trace.change_points or [], names, time)

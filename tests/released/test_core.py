@@ -1,0 +1,150 @@
+import copy
+import pickle
+import pickletools
+import subprocess
+import sys
+
+import joblib
+import numpy as np
+import optuna
+import pytest
+from optuna.storages.journal import JournalFileBackend
+from scipy.optimize import OptimizeResult
+from sklearn.base import clone
+
+import ssconverge as ssc
+from ssconverge.integrations import optuna as for_optuna
+from ssconverge.integrations import scipy as for_scipy
+
+from .. import released
+from ..helpers import DETECTORS, replay, through_json
+from .users import ROWS, SAVED_AT, STREAM, TARGET, After, Labelled, residuals
+
+
+@pytest.mark.parametrize("module", released.CORE)
+def test_public_signatures(module):
+    released.check_signatures(module)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", released.CORE_STATES)
+def test_saved_state_loads_and_goes_on(name, version):
+    released.check_state(version, name, *released.CORE_STATES[name])
+
+
+@pytest.fixture(scope="module")
+def old(tmp_path_factory):
+    """Opens a pickle of the first release, checks its report, and takes it through today's format too."""
+    folder = tmp_path_factory.mktemp("v1")
+    reports = released.unpack(folder)
+
+    def load(name):
+        item = pickle.loads(pickle.dumps(pickle.loads((folder / f"{name}.pickle").read_bytes())))
+        if name in reports:
+            assert released.summary(getattr(item, "report", item)) == reports[name]
+        return item
+
+    load.folder, load.reports = folder, reports
+    return load
+
+
+@pytest.mark.parametrize("make", DETECTORS)
+def test_old_pickled_detectors_go_on(old, make):
+    whole = list(make().run(STREAM).states)
+    assert list(old(make.__name__).run(STREAM[SAVED_AT:]).states)[25:] == whole[SAVED_AT + 25 :]
+    assert len(old(f"{make.__name__} trace").states) == SAVED_AT
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("Monitor", {}),
+        ("Monitor with RFilter", {"detector": ssc.RFilter()}),
+        ("Monitor with a user's detector", {"detector": After(130)}),
+        ("a user's Monitor", {"warmup": 2}),
+    ],
+)
+def test_old_pickled_monitors_go_on(old, name, options):
+    monitor = old(name)
+    assert any(monitor.update(value, lr=0.1) for value in STREAM[SAVED_AT:])
+    assert monitor.report == replay(STREAM, **options)
+    assert getattr(monitor, "label", None) == ("fold 3" if name == "a user's Monitor" else None)
+
+
+def test_old_pickled_reports_and_signals(old):
+    np.testing.assert_array_equal(old("Report").plot().lines[0].get_ydata(), STREAM[:SAVED_AT])
+    signal = ssc.RandomSubsetSSD(residuals)
+    assert (signal(1.0), signal(2.0)) == (old("Observation"), old("RandomSubsetSSD")(2.0))
+
+
+def test_old_pickled_scipy_callbacks_go_on(old):
+    solver, hops = old("scipy"), old("scipy hops")
+    solver(OptimizeResult(x=[-1.0, 0], fun=(residuals(-1.0) ** 2).sum()))
+    hops([9.0], 9.0, True)
+    assert solver.report.n_steps == hops.report.n_steps == 51
+    assert hops.report.best_value == STREAM[:50].min()
+
+
+def test_an_old_study_keeps_its_draws(old):
+    storage = optuna.storages.JournalStorage(JournalFileBackend(str(old.folder / "study.log")))
+    study, stop = optuna.load_study(study_name="old", storage=storage), old("optuna")
+    stop.should_stop(study)
+    assert (stop.report.best_step, stop.report.extra_evals) == (
+        study.best_trial.number,
+        3 * len(study.trials),
+    )
+
+
+@pytest.mark.parametrize("name", ["classifier", "regressor"])
+def test_old_fitted_models_predict_report_and_fit_again(old, name):
+    model, predictions = joblib.load(old.folder / f"{name}.joblib")
+    np.testing.assert_allclose(model.predict(ROWS) * 1.0, predictions)
+    assert released.summary(model.report_) == old.reports[name]
+    assert clone(model).fit(ROWS, TARGET > 0).report_.n_steps > 0
+
+
+def test_an_old_pickle_opens_before_anything_is_imported(old):
+    code = f"import pickle; print(pickle.load(open({str(old.folder / 'scipy hops.pickle')!r}, 'rb')).report)"
+    said = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "Not stopped after 50 steps" in said
+
+
+@pytest.mark.parametrize(
+    "make", [*DETECTORS, ssc.Monitor, for_scipy.SteadyStateCallback, for_optuna.SteadyStateCallback]
+)
+def test_a_pickle_names_nothing_private(make):
+    item = make()
+    if hasattr(item, "update"):
+        any(item.update(value) is True for value in STREAM)
+    pickled = pickle.dumps((item, getattr(item, "report", None)))
+    words = {word for _, word, _ in pickletools.genops(pickled) if isinstance(word, str)}
+    assert {word for word in words if word.startswith("_") or "._" in word} == {"ssconverge._state"}
+
+
+def test_a_subclass_with_its_own_constructor_loads_its_own_state():
+    saved, loaded = Labelled("a"), Labelled("b")
+    any(map(saved.update, STREAM[:SAVED_AT]))
+    loaded.load_state_dict(through_json(saved.state_dict()))
+    for other, label in (
+        (loaded, "b"),
+        (pickle.loads(pickle.dumps(saved)), "a"),
+        (copy.deepcopy(saved), "a"),
+    ):
+        assert (type(other), other.label, other.report) == (Labelled, label, saved.report)
+
+
+class Listed(After):
+    _options, _fields = ("n",), ("state", "count")
+
+
+class OwnPickle(ssc.Monitor):
+    def __getstate__(self):
+        return self.__dict__.copy()
+
+
+def test_a_users_own_ways_of_saving_work():
+    saved, loaded = OwnPickle(detector=Listed(9)), ssc.Monitor(detector=Listed(1))
+    any(map(saved.update, STREAM[:5]))
+    loaded.load_state_dict(through_json(saved.state_dict()))
+    for monitor in (loaded, pickle.loads(pickle.dumps(saved))):
+        assert any(map(monitor.update, STREAM[5:])) and monitor.report.n_steps == 9

@@ -1,0 +1,180 @@
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import optuna
+import pytest
+from optuna.samplers import NSGAIISampler, TPESampler
+from optuna.trial import TrialState
+
+import ssconverge as ssc
+from ssconverge.integrations.optuna import SteadyStateCallback
+
+from ..helpers import Counted, through_json
+from . import optuna_worker
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+
+
+def bowl(trial):
+    return trial.suggest_float("x", -5, 5) ** 2 + trial.suggest_float("y", -5, 5) ** 2
+
+
+def run(objective, stop=None, sampler=None, n_jobs=1, **options):
+    stop = stop or SteadyStateCallback()
+    study = optuna.create_study(sampler=sampler or TPESampler(seed=0), **options)
+    study.optimize(objective, n_trials=1500, callbacks=[stop], n_jobs=n_jobs, catch=(ValueError,))
+    assert stop.report.stopped and len(study.trials) < 1500
+    return study, stop
+
+
+def test_stops_in_the_studys_direction_and_free_of_units():
+    study, stop = run(bowl)
+    assert study.best_value < 0.1
+    assert (stop.report.best_step, stop.report.best_value) == (study.best_trial.number, study.best_value)
+    assert stop.report.n_steps == len(study.trials)
+    flipped, stop = run(lambda trial: 1e6 - 1e3 * bowl(trial), direction="maximize")
+    assert len(flipped.trials) == len(study.trials)
+    assert stop.report.best_value == flipped.best_value
+
+
+def test_ask_and_tell_agrees_with_the_callback():
+    study, stop = optuna.create_study(sampler=TPESampler(seed=0)), SteadyStateCallback()
+    while not stop.should_stop(study):
+        trial = study.ask()
+        study.tell(trial, bowl(trial))
+    assert stop.report == run(bowl)[1].report
+
+
+def test_a_loaded_study_agrees(tmp_path):
+    storage = f"sqlite:///{tmp_path}/study.db"
+    study, stop = run(bowl, storage=storage, study_name="a")
+    loaded, fresh = optuna.load_study(study_name="a", storage=storage), SteadyStateCallback()
+    assert fresh.should_stop(loaded) and fresh.report == stop.report
+    loaded.optimize(bowl, n_trials=50, callbacks=[fresh])
+    assert len(loaded.trials) <= len(study.trials) + 25
+
+
+def test_later_progress_reopens_a_study():
+    study, stop = run(bowl)
+    for value in range(1, 12):
+        study.tell(study.ask(), -10.0 * value)
+    assert not stop.should_stop(study)
+
+
+def test_trials_in_flight_cannot_lift_a_stop():
+    study, stop = optuna.create_study(sampler=TPESampler(seed=0)), SteadyStateCallback()
+    slow = [study.ask() for _ in range(12)]
+    study.optimize(bowl, n_trials=1000, callbacks=[stop])
+    for trial in slow:
+        study.tell(trial, -10.0 * trial.number)
+    assert stop.should_stop(study) and SteadyStateCallback().should_stop(study)
+
+
+def test_threads():
+    study, stop = run(optuna_worker.objective, n_jobs=4)
+    fresh = SteadyStateCallback()
+    assert fresh.should_stop(study) and fresh.report == stop.report
+
+
+@pytest.mark.parametrize("kind", ["sqlite", "journal"])
+def test_processes(kind, tmp_path):
+    path = str(tmp_path / "study")
+    study = optuna.create_study(study_name="shared", storage=optuna_worker.storage(kind, path))
+    command = [sys.executable, optuna_worker.__file__, kind, path]
+    workers = [
+        subprocess.Popen([*command, str(seed)], stdout=subprocess.PIPE, text=True) for seed in range(3)
+    ]
+    assert [worker.communicate(timeout=200)[0].strip() for worker in workers] == ["STEADY"] * 3
+    assert len(study.trials) < 500 and SteadyStateCallback().should_stop(study)
+
+
+def test_trials_that_are_no_evidence():
+    def objective(trial):
+        value, kind = bowl(trial), trial.number % 9
+        trial.set_constraint("c", 1.0 if kind == 2 else -1.0)
+        if kind == 0:
+            raise ValueError
+        if kind == 1:
+            trial.report(-100.0, 0)
+            raise optuna.TrialPruned
+        return {2: -100.0, 3: np.inf}.get(kind, value)
+
+    study, stop = run(objective)
+    good = [trial for trial in study.trials if trial.number % 9 > 3]
+    best = min(good, key=lambda trial: trial.value)
+    assert (stop.report.n_steps, stop.report.best_step) == (len(good), best.number)
+    assert {trial.state for trial in study.trials} == {
+        TrialState.FAIL,
+        TrialState.PRUNED,
+        TrialState.COMPLETE,
+    }
+
+
+@pytest.mark.parametrize("detector", [None, ssc.RFilter()])
+def test_random_start_up_is_not_convergence(detector):
+    study, _ = run(bowl, SteadyStateCallback(detector=detector), TPESampler(seed=0, n_startup_trials=200))
+    assert len(study.trials) > 220
+
+
+def test_one_callback_serves_two_studies():
+    first, stop = run(bowl)
+    second, _ = run(bowl, stop)
+    assert len(second.trials) == len(first.trials)
+
+
+def test_worst_of_n_re_evaluates_the_best_parameters():
+    rng, asked = np.random.default_rng(0), []
+
+    def noisy(params):
+        return params["x"] ** 2 + rng.normal(0, 0.3)
+
+    fun = Counted(lambda params: asked.append(params) or noisy(params))
+    stop = SteadyStateCallback(signal=ssc.WorstOfN(fun))
+    study, _ = run(lambda trial: noisy({"x": trial.suggest_float("x", -5, 5)}), stop)
+    assert asked[-1] == study.best_params
+    assert stop.report.extra_evals == fun.calls == 3 * len(study.trials)
+    fresh = SteadyStateCallback(signal=ssc.WorstOfN(fun))
+    assert fresh.should_stop(study) and fresh.report == stop.report
+    assert fun.calls == stop.report.extra_evals
+
+
+def test_a_front_is_free_of_each_objectives_units():
+    def objectives(trial):
+        x, y = trial.suggest_float("x", 0, 5), trial.suggest_float("y", 0, 3)
+        return 4 * x**2 + 4 * y**2, (x - 5) ** 2 + (y - 5) ** 2
+
+    study, _ = run(objectives, sampler=NSGAIISampler(seed=0), directions=["minimize"] * 2)
+    assert len(study.best_trials) > 20
+    other, stop = (
+        optuna.create_study(sampler=NSGAIISampler(), directions=["minimize", "maximize"]),
+        SteadyStateCallback(),
+    )
+    for trial in study.trials:
+        assert not stop.should_stop(other)
+        first, second = trial.values
+        values = [1e-6 * first, 7 - 1e6 * second]
+        other.add_trial(
+            optuna.create_trial(params=trial.params, distributions=trial.distributions, values=values)
+        )
+    assert stop.should_stop(other)
+    with pytest.raises(ValueError, match="multi-objective"):
+        SteadyStateCallback(signal=ssc.WorstOfN(len)).should_stop(study)
+
+
+def test_saves_and_pickles():
+    study, stop = run(bowl, SteadyStateCallback(warmup=15))
+    loaded = SteadyStateCallback()
+    loaded.load_state_dict(through_json(stop.state_dict()))
+    for copy in (loaded, pickle.loads(pickle.dumps(stop))):
+        assert copy.report == stop.report
+        assert copy.should_stop(study) and copy.report == stop.report
+
+
+@pytest.mark.parametrize("noise", [0.1, 10])
+def test_a_noisy_study_stops_without_a_signal(noise):
+    rng, stop = np.random.default_rng(0), SteadyStateCallback()
+    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
+    study.optimize(lambda t: t.suggest_float("x", -2, 2) ** 2 + rng.normal(0, noise), 250, callbacks=[stop])
+    assert stop.report.stopped and study.best_params["x"] ** 2 < 2 * noise

@@ -1,0 +1,39 @@
+"""The rules of docs/architecture.md that a reader of the source can check."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+def imports(path):
+    nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+    return {f"{node.module}.{name.name}" for node in nodes for name in node.names}
+
+
+@pytest.mark.parametrize(
+    ("files", "barred"),
+    [
+        ("integrations/**/*.py", r"\b(_rules|detectors|_report)\b"),
+        ("ssconverge/_plots.py", r"\bdetectors\b"),
+        ("ssconverge/detectors/*.py", r"\b(_plots|monitor)\b"),
+        ("ssconverge/_rules/*.py", r"\b(detectors|monitor)\b"),
+    ],
+)
+def test_imports_go_one_way(files, barred):
+    found = {name for path in ROOT.glob(files) for name in imports(path)}
+    assert found and not [name for name in found if re.search(barred, name)]
+
+
+def test_nobody_reaches_into_a_monitor_or_its_detector():
+    paths = [
+        *ROOT.glob("integrations/**/*.py"),
+        *ROOT.glob("ssconverge/_cli/*.py"),
+        ROOT / "ssconverge/monitor.py",
+    ]
+    assert not [
+        path.name for path in paths if re.search(r"(monitor|detector|trial)\._[a-z]", path.read_text())
+    ]
