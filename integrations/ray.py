@@ -46,6 +46,9 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         monitor: str | None = None,
         experiment: bool = False,
         mode: str | None = None,
+        budget: int | None = None,
+        ideal: float | None = None,
+        min_gain: float | None = None,
         caution: float = 1.0,
         detector: Detector | None = None,
         warmup: int = 0,
@@ -108,9 +111,9 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         name = self._wanted(metrics) or "loss"
         if name not in metrics:
             raise self._missing(metrics)
-        if not self._metric:  # the warm-up is for the trials
+        if not self._metric:  # the warm-up and the budget are for each trial
             self._monitor = self._new_monitor(kind="trials", mode=self._direction(name), name=name, warmup=0)
-            self._metric = name
+            self._metric, self._monitor.budget = name, None
         trial = self._trials.get(trial_id) or self._new_monitor(
             kind="curve", mode=self._monitor.mode, name=name
         )

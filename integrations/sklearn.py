@@ -61,6 +61,9 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         *,
         max_epochs: int = 1000,
         validation_fraction: float | None = 0.1,
+        budget: int | None = None,
+        ideal: float | None = None,
+        min_gain: float | None = None,
         caution: float = 1.0,
         detector: Detector | None = None,
         warmup: int = 0,
@@ -70,6 +73,9 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         self.estimator = estimator
         self.max_epochs = max_epochs
         self.validation_fraction = validation_fraction
+        self.budget = budget
+        self.ideal = ideal
+        self.min_gain = min_gain
         self.caution = caution
         self.detector = detector
         self.warmup = warmup

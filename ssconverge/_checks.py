@@ -38,6 +38,15 @@ def real(name: str, value: Any, *, below: float = math.inf, zero: bool = False) 
     return result
 
 
+def number(name: str, value: Any) -> float:
+    """Return a finite option of any sign."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {shown(value)}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value}")
+    return float(value)
+
+
 def choice(name: str, value: Any, allowed: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be {' or '.join(map(repr, allowed))}, got {shown(value)}")

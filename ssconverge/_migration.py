@@ -77,7 +77,8 @@ def settle_kind(monitor: Any, kind: str) -> None:
     """A solver's saved state did not say whether it had a population. Its next step shows that."""
     if monitor.kind is None and kind != "hops":
         saved = monitor.state_dict()
-        monitor.load_state_dict(saved | {"options": saved["options"] | {"kind": kind}})
+        saved["options"]["kind"], saved["state"]["reader"] = kind, {"first_spread": []}
+        monitor.load_state_dict(saved)
 
 
 def _run(old: Saved) -> Saved:
@@ -99,6 +100,7 @@ def _scipy(old: Saved) -> Saved:
 def _optuna(old: Saved) -> Saved:
     monitor = _as_search(old["monitor"], "trials", {"leaders": [], "opening": []})
     replay = {"monitor": monitor, "best_trial": old["best_number"], "stop_stands": False}
+    replay |= {"note": "", "waiting_for": ""}
     return {"run": _run(old), "signal": old["signal_state"][0], "replay": replay}
 
 

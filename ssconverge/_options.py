@@ -25,6 +25,23 @@ def optional(check: Check) -> Check:
 
 
 OPTIONS = {
+    "budget": Option(
+        optional(partial(_checks.integer, minimum=1)),
+        "int, optional",
+        "The most steps that the run may take. It may stop once the rest of them would gain little, and "
+        "never stops later for having a budget. Adapters fill it in where their framework knows it.",
+    ),
+    "ideal": Option(
+        optional(_checks.number),
+        "float, optional",
+        "The best value possible, such as 0 for a loss or 1 for an accuracy. A run that reaches it stops. "
+        "If a value is better still, it is ignored from then on.",
+    ),
+    "min_gain": Option(
+        optional(partial(_checks.real, zero=True)),
+        "float, optional",
+        "A remaining gain under this, in the objective's units, is nothing to you.",
+    ),
     "caution": Option(
         _checks.real,
         "float",

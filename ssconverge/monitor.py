@@ -11,13 +11,14 @@ from ._options import checked, documented
 from ._progress import Progress
 from ._report import History, Reason, Report, View
 from ._rules import RULES, Facts, Reader
-from ._schedules import NO_SCHEDULE, Outlook, Schedule
+from ._schedules import NO_SCHEDULE, RATE_CHANGE, Outlook, Schedule
 from ._state import Stateful
 from .detectors import Detector, Plateau, State
 from .detectors._base import fresh_copy
 
 # An overflow in mixed precision can spoil a step or two and heal. Five in a row have not.
 NON_FINITE_RUN = 5
+LUCK = 3.0  # the best of many noisy values is about this many deviations too good
 
 
 @documented
@@ -49,7 +50,7 @@ class Monitor(Stateful):
     <Reason.STEADY: 'steady'>
     """
 
-    _options = ("kind", "mode", "name", "warmup")
+    _options = ("kind", "mode", "name", "budget", "ideal", "min_gain", "warmup")
     _kept = ("detector", "verbose")
     _fields: ClassVar = {
         "detector": "detector",
@@ -71,6 +72,9 @@ class Monitor(Stateful):
         kind: str | None = None,
         mode: str = "min",
         name: str = "",
+        budget: int | None = None,
+        ideal: float | None = None,
+        min_gain: float | None = None,
         caution: float = 1.0,
         detector: Detector | None = None,
         warmup: int = 0,
@@ -84,6 +88,9 @@ class Monitor(Stateful):
         self.mode = _checks.choice("mode", mode, ("min", "max"))
         self.name = _checks.text("name", name)
         self._sign = 1.0 if mode == "min" else -1.0
+        self.ideal: float | None = shared["ideal"]
+        self.min_gain: float | None = shared["min_gain"]
+        self._facts = Facts(self.kind, shared["budget"], self.min_gain or 0.0)
         self.reset()
 
     def reset(self) -> None:
@@ -103,11 +110,28 @@ class Monitor(Stateful):
         self._after_load()
 
     def _after_load(self) -> None:
-        self.detector.take_facts(Facts(self.kind))
+        facts, ideal = self._facts, None if self.ideal is None else self._sign * self.ideal
+        facts.n_steps = len(self._history.values)
+        facts.ideal = None if ideal is None or self._best_loss < ideal else ideal
+        self.detector.take_facts(facts)
 
-    def resume(self) -> None:
-        """Lift a stop, so that the next step is judged again."""
+    @property
+    def budget(self) -> int | None:
+        """The most steps that the run may take. It can be set in mid-run."""
+        return self._facts.budget
+
+    @budget.setter
+    def budget(self, budget: int | None) -> None:
+        self._facts.budget = checked({"budget": budget})["budget"]
+
+    def resume(self, *, afresh: bool = False) -> None:
+        """Lift a stop, so that the next step is judged again.
+
+        With `afresh` the evidence so far is set aside, because the run has changed. The best value stays.
+        """
         self._reason = Reason.RUNNING
+        if _checks.flag("afresh", afresh):
+            self.detector.restart_evidence()
 
     def update(
         self,
@@ -130,8 +154,9 @@ class Monitor(Stateful):
             for. Only NaN or infinite values can then stop it.
         reducible : bool
             True if a scheduler will answer a plateau by cutting `lr`. The run then goes on while cuts help.
-        point : dict or sequence of float, optional
+        point : dict or array, optional
             For trials: each parameter as a share of its range. Trials next to the best one show the noise.
+            For a population: one row a member. A rugged objective is then not mistaken for a noisy one.
         signal : Observation or sequence of float, optional
             For a search: what a signal observed at the best point so far, or repeated evaluations there.
         """
@@ -160,35 +185,48 @@ class Monitor(Stateful):
         else:
             finite, level = math.isfinite(loss), loss
         counts = index >= self.warmup
-        state = self._detect(loss) if finite and counts else State.UNDECIDED
+        self._facts.n_steps = index + 1
+        informs = finite and (self._repeats < 0 or not (counts or searching) or self._varies(loss))
+        state = self.detector.update(loss) if informs and counts else State.UNDECIDED
 
         self._history.values.append(self._sign * level if finite else math.nan)
         self._history.statistics.append(math.nan if state is State.UNDECIDED else self.detector.statistic)
         if finite and (level < self._best_loss or (self._best_step < self.warmup <= index and not searching)):
             self._best_step, self._best_loss = index, level
+            if self._facts.ideal is not None and level < self._facts.ideal:
+                self._facts.ideal = None
         self._non_finite = 0 if finite or searching else self._non_finite + 1
 
         self._schedule.waiting_for = ""
         if counts and self._non_finite >= NON_FINITE_RUN:
             return Reason.NON_FINITE
         held = outlook is not NO_SCHEDULE and self._schedule.holds(outlook, self._best_loss)
+        if self._facts.ideal is not None and outlook.hold in ("", RATE_CHANGE) and self._is_ideal(loss):
+            return Reason.STEADY
         if state is State.STEADY and not held:
             return Reason.WORSENING if self.detector.explain_verdict().worsening else Reason.STEADY
         return Reason.RUNNING
 
-    def _detect(self, loss: float | Observation) -> State:
-        """Ask the detector, but keep from it an opening run of one value, which is a penalty or a stall."""
-        if self._repeats >= 0:
-            draw = float(loss)
-            if self._repeats == 0 or draw == self._opening:
-                self._opening = draw
-                self._repeats += 1
-                if self._repeats > 1:
-                    self.detector.reset()
-                    return State.UNDECIDED
-            else:
-                self._repeats = -1
-        return self.detector.update(loss)
+    def _varies(self, loss: float | Observation) -> bool:
+        """False during an opening run of one value, which is a penalty or a stall, and no evidence."""
+        draw = float(loss)
+        if isinstance(loss, Observation) and loss.leaders is not None:
+            draw = draw / 2 + loss.leaders / 2  # a search has moved if either has
+        if self._repeats and draw != self._opening:
+            self._repeats = -1
+            return True
+        self._opening, self._repeats = draw, self._repeats + 1
+        if self._repeats > 1:
+            self.detector.reset()
+        return self._repeats == 1
+
+    def _is_ideal(self, loss: float | Observation) -> bool:
+        """Whether the best value is the ideal, or so near it that the rest is nothing to the user."""
+        ideal, counts = self._facts.ideal, self._reader.searching or self._best_step >= self.warmup
+        if ideal is None or not counts:
+            return False
+        luck = LUCK * (getattr(loss, "scatter", None) or 0.0)
+        return self._best_loss == ideal or self._best_loss + luck <= ideal + self._facts.min_gain
 
     @property
     def report(self) -> Report:
@@ -209,6 +247,9 @@ class Monitor(Stateful):
     def _evidence(self, verdict: str) -> str:
         if self._reason is Reason.NON_FINITE:
             return f"The last {self._non_finite} values were not finite."
+        if self._reason is Reason.STEADY and self._is_ideal(0.0):
+            near = "is" if self._best_loss == self._facts.ideal else "is within min_gain of"
+            return f"The best value {near} the ideal, {self.ideal:g}."
         if self.warmup and len(self._history.values) <= self.warmup:
             return f"The first {self.warmup} steps are warm-up, and no evidence."
         if self._repeats > 1:

@@ -93,7 +93,11 @@ def fit(residuals, start, solver, gradient=None):
 
 
 def nist(path, start, solver, shake):
-    """One fit. A non-zero ``shake`` seeds a move of the official start by up to 20%."""
+    return fit(*nist_problem(path, start, shake), solver)
+
+
+def nist_problem(path, start, shake):
+    """The residuals and the start. A non-zero ``shake`` seeds a move of the official start by up to 20%."""
     lines = path.read_text().splitlines()
     starts = np.array(
         [line.split("=")[1].split()[:2] for line in lines[40:60] if line.lstrip()[:1] == "b"], float
@@ -102,7 +106,7 @@ def nist(path, start, solver, shake):
     y, x = (np.log(y), x) if path.stem == "Nelson" else (y, x[0])
     rng = np.random.default_rng(seed_of(path.stem, start, shake))
     first = starts[:, start] * (rng.uniform(0.8, 1.2, len(starts)) if shake else 1)
-    return fit(lambda b: NIST[path.stem](b, x) - y, first, solver)
+    return lambda b: NIST[path.stem](b, x) - y, first
 
 
 def large(name, solver):

@@ -51,7 +51,7 @@ def _solver(run, detector, signal):
     return None, callback.report.extra_evals
 
 
-def _trials(run):
+def trials_of(run):
     space = optuna.distributions.FloatDistribution(np.min(run.results), np.max(run.results))
     for point, value in zip(run.results, run.watched):
         params = {f"x{i}": float(x) for i, x in enumerate(point)}
@@ -61,7 +61,7 @@ def _trials(run):
 def _study(run, detector, signal):
     optuna.logging.set_verbosity(logging.ERROR)
     study, callback = optuna.create_study(), for_optuna.SteadyStateCallback(detector=detector)
-    for step, trial in enumerate(_trials(run)):
+    for step, trial in enumerate(trials_of(run)):
         study.add_trial(trial)
         if callback.should_stop(study):
             return step, 0
@@ -123,7 +123,7 @@ def emmr(run):
         improvement = terminator.EMMREvaluator(seed=0)
         rule = terminator.Terminator(improvement, terminator.MedianErrorEvaluator(improvement))
         study = optuna.create_study()
-        for step, trial in enumerate(_trials(run)):
+        for step, trial in enumerate(trials_of(run)):
             study.add_trial(trial)
             if step % 10 == 9 and rule.should_terminate(study):
                 return outcome(run, step)

@@ -23,6 +23,10 @@ class Adapter(Stateful):
     _kept: ClassVar[tuple[str, ...]] = ("detector", "verbose")
     _fields: ClassVar[Mapping[str, str]] = {"run": "_run"}
     _live: ClassVar[tuple[str, ...]] = ("_claim",)
+    budget: int | None
+    ideal: float | None
+    min_gain: float | None
+    caution: float
     detector: Detector | None
     warmup: int
     verbose: bool
@@ -34,7 +38,10 @@ class Adapter(Stateful):
         self._forget()
 
     def _new_monitor(self, **settings: Any) -> Monitor:
-        return Monitor(**{name: getattr(self, name) for name in ("detector", *FOR_MONITOR)} | settings)
+        """A monitor with our options. A `budget` or `ideal` among `settings` yields to the user's own."""
+        own = {name: getattr(self, name) for name in ("detector", *FOR_MONITOR)}
+        given = {name: own[name] for name in ("budget", "ideal") if own[name] is not None}
+        return Monitor(**own | settings | given)
 
     def _forget(self) -> None:
         """Start afresh. A subclass adds its evidence, and its monitor."""
@@ -78,6 +85,9 @@ class SignalAdapter(Adapter):
         self,
         *,
         signal: Signal | None = None,
+        budget: int | None = None,
+        ideal: float | None = None,
+        min_gain: float | None = None,
         caution: float = 1.0,
         detector: Detector | None = None,
         warmup: int = 0,

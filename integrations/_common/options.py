@@ -11,6 +11,12 @@ OPTIONS = _options.OPTIONS | {
     "signal": Option(
         optional(_checks.function), "callable, optional", "Measures the noise at the present point."
     ),
+    "confirm": Option(
+        _checks.flag,
+        "bool",
+        "Whether a drop-in may evaluate the objective itself: to measure its noise, to check that the solver "
+        "has not stalled, and to pick the best of noisy candidates. Without that it stops much later.",
+    ),
     "monitor": Option(
         optional(_checks.text),
         "str, optional",
@@ -38,7 +44,7 @@ OPTIONS = _options.OPTIONS | {
     ),
 }
 # The options that every adapter hands to its monitor, and saves.
-FOR_MONITOR = ("caution", "warmup")
+FOR_MONITOR = ("budget", "ideal", "min_gain", "caution", "warmup")
 
 
 def documented(cls: C) -> C:

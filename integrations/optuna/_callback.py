@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from optuna import Study
-from optuna.trial import FrozenTrial
+from optuna.trial import FrozenTrial, TrialState
 
-from ssconverge import Observation, Report
-from ssconverge._observation import from_replicates, is_finite
+from ssconverge import Report
 
 from .._common.adapter import Signal, SignalAdapter, measure
 from .._common.options import documented
 from .._common.runs import Start
 from ._replay import Replay, finishing_order, is_usable, signs_of
+from ._stored import Draws, Sampling, sampling_of, settle_sampling
 
-# A signal's draws are kept in the study's user attributes under this prefix and the trial's number.
-_DRAWS = "ssconverge:v1:"
+# Reading other workers' draws costs as much as the study is long, so between reads it grows by this factor.
+READ_AGAIN = 1.05
 
 
 @documented
@@ -33,8 +33,11 @@ class SteadyStateCallback(SignalAdapter):
     signal : callable, optional
         Called with the best trial's parameters after each trial, for example a `WorstOfN`. Its draws
         are stored in the study's user attributes. Single-objective studies only.
+    budget : int, optional
+        How many trials the whole study may have, over all workers and calls of ``optimize``. Optuna tells
+        no callback of ``n_trials``, and a short study stops far sooner if you do.
     warmup : int
-        How many opening trials to leave out, if that is more than the sampler's start-up.
+        How many opening trials to leave out, if that is more than 10 and the sampler's start-up.
     ...
     """
 
@@ -43,9 +46,12 @@ class SteadyStateCallback(SignalAdapter):
 
     def _forget(self) -> None:
         super()._forget()
-        self._replay = Replay([1.0], self._new_monitor)
-        self._waiting: list[int] = []  # trials that had not ended at the last look
-        self._undrawn: list[int] = []  # and those whose signal another worker may be measuring
+        self._replay, self._draws, self._sampling = Replay([1.0], self._new_monitor), Draws(), Sampling()
+        self._open: list[FrozenTrial] = []  # trials that had not ended at the last look,
+        self._unfed: list[FrozenTrial] = []  # those that have and are not in the replay yet,
+        self._undrawn: list[int] = []  # and those that went into it without their signal's draws
+        self._best: FrozenTrial | None = None
+        self._read_at = 0  # the study's length when the draws were last read
 
     @property
     def report(self) -> Report:
@@ -64,65 +70,82 @@ class SteadyStateCallback(SignalAdapter):
     def _decide(self, study: Study, finished: FrozenTrial | None) -> bool:
         if not isinstance(study, Study):
             raise TypeError(f"study must be an optuna.Study, got {type(study).__name__}")
+        for name in ("signal", "ideal", "min_gain") if len(study.directions) > 1 else ():
+            if getattr(self, name) is not None:
+                raise ValueError(
+                    f"{name}= needs one best value, which a multi-objective study lacks; leave it out"
+                )
         if self.signal is not None:
             self._store_draws(self.signal, study, finished)
         with self._claim.lock:
-            self._catch_up(study)
+            self._look(study, is_driving=finished is not None)
+            self._feed(study, at_once=finished is None)
+            self._replay.waiting_for = self._holding_back()
             stopped = self.report.stopped
             self._tell(stopped)
             return stopped
 
-    def _store_draws(self, signal: Signal, study: Study, finished: FrozenTrial | None) -> None:
-        """Put the best parameters through the signal, once for each trial that ends."""
-        if len(study.directions) > 1:
-            raise ValueError(
-                "signal= needs one best trial, which a multi-objective study lacks; leave it out"
-            )
-        usable = [trial for trial in study.get_trials(deepcopy=False) if is_usable(trial)]
-        finished = finished or max(usable, key=finishing_order, default=None)
-        if finished is None or not is_usable(finished) or f"{_DRAWS}{finished.number}" in study.user_attrs:
-            return
-        sign = signs_of(study)[0]
-        step = measure(signal, dict(min(usable, key=lambda trial: sign * trial.values[0]).params))
-        draws = list(step.replicates or [step.value]) if is_finite(step) else []
-        study.set_user_attr(f"{_DRAWS}{finished.number}", {"draws": draws, "n_evals": step.n_evals})
-
-    def _catch_up(self, study: Study) -> None:
-        """Feed the trials that ended since the last look, or start over if one belongs further back."""
-        trials = study.get_trials(deepcopy=False)
+    def _look(self, study: Study, is_driving: bool) -> None:
+        """Find the trials that have ended since the last look."""
         # A study holds all its evidence, so reading it again from its first trial loses nothing.
-        start = Start((study,), mark=str(_startup(study)))
-        if not self._replay.trials or self._run.is_other(start):
+        start = Start((study,), mark=str(own := sampling_of(study)))
+        left_grid = is_driving and self._sampling.exhaustive and not own.exhaustive
+        if not self._run.is_about(study) or self._run.is_other(start) or left_grid:
             self._forget()
+            self._sampling = settle_sampling(study, is_driving)
             self._run.follow(start)
             self._replay = self._new_replay(study)
-        stored = study.user_attrs if self.signal is not None else {}
-        unread = [*(trials[number] for number in self._waiting), *trials[self._run.position + 1 :]]
+        trials = study.get_trials(deepcopy=False)
+        unread = [*(trials[trial.number] for trial in self._open), *trials[self._run.position + 1 :]]
         self._run.position = len(trials) - 1
-        self._waiting = [trial.number for trial in unread if not trial.state.is_finished()]
-        new = sorted(filter(is_usable, unread), key=finishing_order)
-        fed = self._replay.trials
-        late_draws = [number for number in self._undrawn if f"{_DRAWS}{number}" in stored]
+        self._open = [trial for trial in unread if not trial.state.is_finished()]
+        ended, sign = list(filter(is_usable, unread)), signs_of(study)[0]
+        self._unfed += ended
+        self._best = min(filter(None, [self._best, *ended]), key=lambda t: sign * t.values[0], default=None)
+
+    def _store_draws(self, signal: Signal, study: Study, finished: FrozenTrial | None) -> None:
+        """Put the best parameters through the signal, once for each trial that ends."""
+        with self._claim.lock:
+            self._look(study, is_driving=finished is not None)
+            if finished is None and (len(self._unfed) > 1 or not self._replay.trials):
+                self._draws.read(study)  # others have been at work, and may have measured the last trial
+            finished = finished or max(self._unfed, key=finishing_order, default=None)
+            best, draws = self._best, self._draws
+        if best is not None and finished is not None and is_usable(finished) and finished.number not in draws:
+            draws.store(study, finished.number, measure(signal, dict(best.params)))
+
+    def _feed(self, study: Study, at_once: bool) -> None:
+        """Give the replay the new trials, or start it over if one of them belongs further back."""
+        new, fed, size = sorted(self._unfed, key=finishing_order), self._replay.trials, self._run.position + 1
+        if self.signal is not None:
+            due, foreign = size >= READ_AGAIN * self._read_at, any(t.number not in self._draws for t in new)
+            if foreign and not (due or at_once):
+                return
+            if foreign or (self._undrawn and due):
+                self._draws.read(study)
+                self._read_at = size
+        late_draws = any(number in self._draws for number in self._undrawn)
         if late_draws or (new and fed and finishing_order(new[0]) < finishing_order(fed[-1])):
             new = sorted([*fed, *new], key=finishing_order)
             self._replay = self._new_replay(study)
+        self._unfed = []
         for trial in new:
-            self._replay.add(trial, self._stored_draws(stored, trial))
-
-    def _stored_draws(self, stored: dict[str, Any], trial: FrozenTrial) -> Observation | None:
-        entry = stored.get(f"{_DRAWS}{trial.number}")
-        if entry is None and self.signal is not None:
-            self._undrawn.append(trial.number)
-        if not entry or not entry["draws"]:
-            return None
-        return from_replicates(entry["draws"], n_evals=entry["n_evals"])
+            self._replay.add(trial, self._draws.get(trial.number))
+            if self.signal is not None and trial.number not in self._draws:
+                self._undrawn.append(trial.number)
 
     def _new_replay(self, study: Study) -> Replay:
         self._undrawn = []
-        return Replay(signs_of(study), partial(self._new_monitor, warmup=max(self.warmup, _startup(study))))
+        warmup = max(self.warmup, self._sampling.start_up)
+        return Replay(signs_of(study), partial(self._new_monitor, warmup=warmup))
 
-
-def _startup(study: Study) -> int:
-    """How many trials the sampler draws at random first. Optuna has no public way to ask."""
-    sampler = getattr(study.sampler, "_base_sampler", study.sampler)
-    return getattr(sampler, "_n_startup_trials", None) or getattr(sampler, "population_size", None) or 0
+    def _holding_back(self) -> str:
+        if any(trial.state is TrialState.WAITING for trial in self._open):
+            return "the queued trials"
+        best = self._replay.report.best_value
+        asked = (
+            self.budget is not None or self.min_gain is not None or (best is not None and best == self.ideal)
+        )
+        return "the end of the grid, unless budget= or min_gain= is given" * (
+            self._sampling.exhaustive and not asked
+        )

@@ -9,12 +9,13 @@ from datetime import datetime
 from typing import ClassVar
 
 from optuna import Study
-from optuna.distributions import FloatDistribution, IntDistribution
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from ssconverge import Monitor, Observation, Reason, Report
 from ssconverge._codec import Part
+
+from ._space import Space, place
 
 
 def is_usable(trial: FrozenTrial) -> bool:
@@ -34,21 +35,6 @@ def finishing_order(trial: FrozenTrial) -> tuple[datetime, int]:
     return trial.datetime_complete or datetime.min, trial.number
 
 
-def _place(trial: FrozenTrial) -> dict[str, float]:
-    """Each parameter as a share of its range. Two categories are a whole range apart."""
-    place = {}
-    for name, space in trial.distributions.items():
-        value = space.to_internal_repr(trial.params[name])
-        if isinstance(space, FloatDistribution | IntDistribution) and space.low < space.high:
-            value = (
-                math.log(value) / math.log(space.high / space.low)
-                if space.log
-                else value / (space.high - space.low)
-            )
-        place[name] = value
-    return place
-
-
 class Replay(Part):
     """The verdict on a sequence of usable trials, extended one trial at a time.
 
@@ -57,12 +43,21 @@ class Replay(Part):
     """
 
     # Only what a report needs is saved. The rest is read from the study again.
-    _fields: ClassVar = {"monitor": "monitor", "best_trial": "_best_trial", "stop_stands": "_stop_stands"}
+    _fields: ClassVar = {
+        "monitor": "monitor",
+        "best_trial": "_best_trial",
+        "stop_stands": "_stop_stands",
+        "note": "_note",
+        "waiting_for": "waiting_for",
+    }
 
     def __init__(self, signs: list[float], new_monitor: Callable[..., Monitor]) -> None:
         # A front's hypervolume is to be maximized, so each of its objectives is turned that way.
         self.monitor = new_monitor(kind="trials", mode="min" if signs == [1.0] else "max")
         self._turns = [-sign for sign in signs] if len(signs) > 1 else [1.0]
+        self._budget, self._space = self.monitor.budget, Space()
+        self._note = ""  # evidence that the monitor does not have
+        self.waiting_for = ""  # what holds a stop back
         self.trials: list[FrozenTrial] = []
         self._best_trial = -1
         self._stop_stands = False
@@ -72,11 +67,21 @@ class Replay(Part):
         """Take the next trial to finish, and the signal's draws after it if there are any."""
         self.trials.append(trial)
         values = [turn * value for turn, value in zip(self._turns, trial.values)]
-        self.monitor.resume()
-        if self.monitor.update(values if len(values) > 1 else values[0], point=_place(trial), signal=draws):
+        if self._budget is not None:  # it counts failed and pruned trials too, and the monitor does not
+            self.monitor.budget = math.ceil(
+                self._budget * len(self.trials) / max(trial.number + 1, len(self.trials))
+            )
+        changed = self._space.add(trial)
+        self.monitor.resume(afresh=changed)
+        stop = self.monitor.update(values if len(values) > 1 else values[0], point=place(trial), signal=draws)
+        exhausted = self._space.is_exhausted and len(self.trials) > self.monitor.warmup
+        self._note = (
+            f"Every one of the {self._space.size} points of the space has been tried." if exhausted else ""
+        )
+        if stop or exhausted:
             if not self._stop_stands:
                 self._stop_stands, self._stopped_at = True, finishing_order(trial)[0]
-        elif (trial.datetime_start or datetime.max) >= self._stopped_at:
+        elif changed or (trial.datetime_start or datetime.max) >= self._stopped_at:
             self._stop_stands = False
         self._best_trial = self.trials[self.monitor.report.best_step or 0].number
 
@@ -86,6 +91,12 @@ class Replay(Part):
         report = self.monitor.report
         return replace(
             report,
-            reason=Reason.STEADY if self._stop_stands else report.reason,
+            reason=Reason.RUNNING
+            if self.waiting_for
+            else Reason.STEADY
+            if self._stop_stands
+            else report.reason,
+            evidence=(self._note or report.evidence)
+            + f" A stop waits for {self.waiting_for}." * bool(self.waiting_for),
             best_step=None if report.best_step is None else self._best_trial,
         )

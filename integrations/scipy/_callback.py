@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import inspect
+import math
+import numbers
 import threading
-from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
-from ssconverge import Report, _migration
+from ssconverge import Detector, Plateau, Report, _checks, _migration
 
-from .._common.adapter import SignalAdapter
+from .._common.adapter import Signal, SignalAdapter
 from .._common.callers import frames_in
 from .._common.options import documented
 from .._common.runs import Start
@@ -30,12 +32,30 @@ class SteadyStateCallback(SignalAdapter):
     ----------
     signal : callable, optional
         Called with the solver's current ``x`` each iteration, for example a `RandomSubsetSSD` or a
-        `WorstOfN`. Without one the callback reads what the solver hands it, and adds no evaluations.
+        `WorstOfN`. Its evaluations are in ``report.extra_evals``, and not in ``nfev``.
     ...
     """
 
     _framework = "scipy"
+    _options = (*SignalAdapter._options, "confirm")
     _fields: ClassVar = {**SignalAdapter._fields, "session": "_session"}
+    confirm: bool
+
+    def __init__(
+        self,
+        *,
+        signal: Signal | None = None,
+        confirm: bool = True,
+        budget: int | None = None,
+        ideal: float | None = None,
+        min_gain: float | None = None,
+        caution: float = 1.0,
+        detector: Detector | None = None,
+        warmup: int = 0,
+        verbose: bool = False,
+    ) -> None:
+        self._configure(locals())
+        self._calls = threading.local()  # each thread's sessions, by the frame of their solver
 
     @property
     def __signature__(self) -> inspect.Signature:
@@ -52,10 +72,6 @@ class SteadyStateCallback(SignalAdapter):
         self._forget()
         self._calls = threading.local()
 
-    def _configure(self, arguments: Mapping[str, Any]) -> None:
-        super()._configure(arguments)
-        self._calls = threading.local()  # each thread's sessions, by the frame of their solver
-
     def _forget(self) -> None:
         super()._forget()
         self._session = Session(self._new_monitor())
@@ -64,16 +80,23 @@ class SteadyStateCallback(SignalAdapter):
         # A solver has no position to go by, so a pickle is taken for a checkpoint.
         return super()._saved(for_pickle) | ({"loaded": True} if for_pickle else {})
 
-    def _open(self, kind: str, x: Any) -> Session:
-        """The session for a call of a solver that is beginning."""
+    def _open(self, kind: str, x: Any, care: float = 1.0, budget: Any = None) -> Session:
+        """The session for a call of a solver that is beginning. `care` multiplies the caution."""
         with self._claim.lock:
             if self.report.stopped:  # a solver cannot be kept from starting, so this is another run
                 self._forget()
             if self._begin(Start(mark=f"{kind} of {np.size(x)}")) and self.report.n_steps:
                 _migration.settle_kind(self._session.monitor, kind)
             if self._session.monitor.kind != kind or not self.report.n_steps:
-                self._session = Session(self._new_monitor(kind=kind))
-            self._session.signal, self._session.monitor.verbose = self.signal, self.verbose
+                limit = int(budget) if budget is not None and 1 <= budget < math.inf else None
+                self._session = Session(self._new_monitor(kind=kind, budget=limit))
+                if isinstance(detector := self._session.monitor.detector, Plateau):
+                    detector.caution *= care
+            self._session.signal, self._session.verbose, self._session.referee = (
+                self.signal,
+                self.verbose,
+                None,
+            )
             return self._session
 
     def _session_of_caller(self, kind: str, x: Any) -> Session:
@@ -91,14 +114,25 @@ class SteadyStateCallback(SignalAdapter):
 
     def __call__(self, *args: Any, intermediate_result: Any = None) -> bool:
         if len(args) == 3:
+            if not _is_hop(*args):
+                raise TypeError(
+                    "three arguments must be basinhopping's or dual_annealing's (x, f, a flag), got "
+                    f"{', '.join(map(_checks.shown, args))}; for another optimizer use ssconverge.Monitor"
+                )
             return self._session_of_caller("hops", args[0]).hop(args[0], args[1])
         result = args[-1] if args else intermediate_result
-        if not hasattr(result, "fun"):
+        if len(args) > 3 or not (isinstance(result, OptimizeResult) and {"x", "fun"} <= result.keys()):
             raise TypeError(
-                "this solver gives its callback no objective value and no way to stop it (TNC is one); "
-                "use ssconverge.integrations.scipy.minimize in place of scipy's"
+                "this solver gives its callback no OptimizeResult with x and fun (TNC is one); use "
+                "ssconverge.integrations.scipy.minimize in place of scipy's, or else ssconverge.Monitor"
             )
         kind = "population" if "population_energies" in result else "solver"
         if self._session_of_caller(kind, result.x).iterate(result):
             raise StopIteration
         return False
+
+
+def _is_hop(x: Any, value: Any, flag: Any) -> bool:
+    """The flag says whether a hop was accepted, or in which of three ways annealing found it."""
+    is_flag = isinstance(flag, numbers.Integral | np.bool_) and flag in (0, 1, 2)
+    return is_flag and isinstance(x, np.ndarray | list | tuple) and np.size(value) == 1

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import bisect
 import math
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from ssconverge import Monitor, Observation, Plateau, RandomSubsetLoss, RandomSubsetSSD, _checks
 from ssconverge._codec import Part
+from ssconverge._confirm import FIELD, Referee
+from ssconverge._progress import Progress
 from ssconverge._shortcut import Shortcut
 
 from .._common.adapter import Signal, measure
@@ -29,6 +33,10 @@ class Session(Part):
     def __init__(self, monitor: Monitor) -> None:
         self.monitor = monitor
         self.signal: Signal | None = None
+        self.referee: Referee | None = None  # a drop-in's
+        self.holding = ""  # what a stop must wait for
+        self.verbose, self._progress = False, Progress()
+        self._hops: list[tuple[float, list[float]]] = []  # the lowest, for a race
         self._subset = RandomSubsetSSD(np.asarray)
         self._shortcut = Shortcut()
         self._best_x: list[float] = []
@@ -38,29 +46,49 @@ class Session(Part):
         """Take one iteration's result. An infeasible point is no evidence: its value may be too good."""
         if np.max(result.get("constr_violation", result.get("maxcv", 0.0))) > FEASIBLE:
             return False
-        seen = None if self.signal is None else self._measure_sparingly(self.signal, result)
+        x, fun = np.array(result.x, float), _checks.scalar("the objective", result.get("cost", result.fun))
+        seen = None if self.signal is None else self._measure_sparingly(self.signal, result, fun)
+        noise = None if self.referee is None else self.referee.watch(x, fun)
         if self.monitor.kind == "population":
-            return self.monitor.update(result.population_energies, signal=seen)
+            seen = _with_noise(seen, fun, noise)
+            return self._step(x, fun, result.population_energies, signal=seen, point=result.get("population"))
         if seen is None and "cost" in result:
-            seen = self._read_residuals(result.fun, float(result.cost), np.size(result.x))
-        return self.monitor.update(seen or Observation(result.fun, n_params=np.size(result.x)))
+            seen = self._read_residuals(result.fun, fun, x.size)
+        return self._step(x, fun, seen or Observation(fun, scatter=noise, n_params=x.size))
 
     def hop(self, x: Any, value: Any) -> bool:
         """Take one candidate of a global search, which may be far worse than the best so far."""
         loss = _checks.scalar("the objective", value)
         if not math.isfinite(loss):
             return False
+        point = np.ravel(x).astype(float).tolist()
+        bisect.insort(self._hops, (loss, point))
+        del self._hops[FIELD:]
         if loss <= self._best_hop:
-            self._best_hop, self._best_x = loss, np.ravel(x).astype(float).tolist()
-        seen = None if self.signal is None else measure(self.signal, np.array(self._best_x))
-        return self.monitor.update(Observation(loss, n_params=np.size(x)), signal=seen)
+            self._best_hop, self._best_x = loss, point
+        best = np.array(self._best_x)
+        seen = None if self.signal is None else measure(self.signal, best.copy())
+        noise = None if self.referee is None else self.referee.watch(best, self._best_hop)
+        step = Observation(loss, n_params=best.size)
+        return self._step(best, self._best_hop, step, signal=_with_noise(seen, loss, noise))
 
-    def _measure_sparingly(self, signal: Signal, result: Any) -> Observation:
+    def leaders(self) -> tuple[Any, Any] | None:
+        """The lowest hops, and their values."""
+        return tuple(np.array(part) for part in zip(*self._hops))[::-1] or None  # type: ignore[return-value]
+
+    def _step(self, x: Any, fun: float, value: Any, **more: Any) -> bool:
+        hold = self.holding or (self.referee.hold if self.referee else "")
+        stop = self.monitor.update(value, hold=hold or False, **more)
+        stop = stop and (self.referee is None or self.referee.upholds(x, fun))
+        if self.verbose:
+            self._progress.show(lambda: self.monitor.report, stop)
+        return stop
+
+    def _measure_sparingly(self, signal: Signal, result: Any, fun: float) -> Observation:
         """Plateau reads a subset's level and noise but not its draw, so most draws can be spared."""
         subset = isinstance(signal, RandomSubsetSSD | RandomSubsetLoss)
         if not (subset and isinstance(self.monitor.detector, Plateau)):
             return measure(signal, np.copy(result.x))
-        fun = _checks.scalar("the objective", result.get("cost", result.fun))
         index = self.monitor.report.n_steps
         step = self._shortcut.predict(fun, index, np.size(result.x))
         if step is None:
@@ -75,3 +103,10 @@ class Session(Part):
             return Observation(cost, n_params=size)
         scale = cost / ssd.level
         return Observation(scale * ssd.value, level=cost, noise=scale * ssd.noise, n_params=size)
+
+
+def _with_noise(seen: Observation | None, fun: float, noise: float | None) -> Observation | None:
+    """A signal's observation or the solver's value, with the noise that the referee has measured."""
+    if noise is None or (seen is not None and not seen.replicates):
+        return seen
+    return Observation(fun, scatter=noise) if seen is None else replace(seen, scatter=noise)

@@ -46,7 +46,7 @@ def noisy_search(stop: bool) -> Outcome:
 
     rng = np.random.default_rng(0)
     solve = steady.differential_evolution if stop else optimize.differential_evolution
-    result = solve(lambda x: x @ x + rng.normal(0, 0.1), [(-5, 5)] * 3, rng=0, polish=False)
+    result = solve(lambda x: x @ x + rng.normal(0, 0.1), [(-5, 5)] * 3, rng=0)
     return result.nfev, float(result.x @ result.x)
 
 

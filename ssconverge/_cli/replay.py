@@ -19,8 +19,6 @@ from .._metrics import direction, is_training
 from .._schedules import CHANGE
 from .common import make_detector, read, save_plot, show
 
-START_UP = 10  # a storage does not name its sampler, so this is that of Optuna's default
-
 
 @dataclass
 class Outcome:
@@ -135,18 +133,25 @@ def _storage(studies: dict[str, Any], args: argparse.Namespace, detector: Detect
         raise LogError(f"--mode {args.mode} is not the direction stored with the study; leave it out")
     trials = sorted(studies[names[0]].get_trials(deepcopy=False), key=finishing_order)
     notes = ["The objective is the hypervolume of the study's front."] * (len(signs) > 1)
-    return _trials(names[0], trials, signs, detector, notes)
+    return _trials(names[0], trials, signs, detector, notes, studies[names[0]].user_attrs)
 
 
 def _trials(
-    name: str, trials: list[Any], signs: list[float], detector: Detector, notes: list[str]
+    name: str, trials: list[Any], signs: list[float], detector: Detector, notes: list[str], stored: Any = None
 ) -> Outcome:
     from ssconverge.integrations.optuna._replay import Replay, is_usable
+    from ssconverge.integrations.optuna._stored import stored_sampling
 
     usable = list(filter(is_usable, trials))
     if not usable:
         raise LogError("no trial is complete, finite and feasible")
-    replay, first_stop = Replay(signs, partial(Monitor, name=name, detector=detector, warmup=START_UP)), None
+    replay, first_stop = (
+        Replay(
+            signs,
+            partial(Monitor, name=name, detector=detector, warmup=stored_sampling(stored or {}).start_up),
+        ),
+        None,
+    )
     for trial in usable:
         replay.add(trial)
         if first_stop is None and replay.report.stopped:

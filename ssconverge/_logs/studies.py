@@ -43,6 +43,8 @@ def _studies(open_storage: Any) -> dict[str, optuna.Study]:
             stored = optuna.load_study(study_name=name, storage=storage)
             found[name] = optuna.create_study(directions=stored.directions)
             found[name].add_trials(stored.get_trials(deepcopy=False))
+            for attribute, value in stored.user_attrs.items():
+                found[name].set_user_attr(attribute, value)
         if hasattr(storage, "engine"):
             storage.remove_session()
             storage.engine.dispose()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from .._codec import Part
@@ -9,10 +10,15 @@ from .._observation import Observation, as_loss, read
 from .._trace import State
 
 
-class Facts(NamedTuple):
-    """What the caller knows of a run."""
+@dataclass(slots=True)
+class Facts:
+    """What the caller knows of a run. The monitor keeps it up to date."""
 
     kind: str | None = None
+    budget: int | None = None
+    min_gain: float = 0.0
+    ideal: float | None = None  # as a loss, and None once a value has beaten it
+    n_steps: int = 0  # of the budget, so with the warm-up and the values that were not finite
 
 
 class Verdict(NamedTuple):

@@ -97,6 +97,10 @@ class Blocks(Part):
         low, high = self._bests[math.floor(place)], self._bests[math.ceil(place)]
         return max(self._early, low + (high - low) * (place % 1))
 
+    def level_at(self, share: float) -> float:
+        """The level when this share of the steps had passed."""
+        return self.levels.full[max(round(share * len(self.levels.full)) - 1, 0)]
+
     def restarted(self) -> Blocks:
         """Empty blocks that keep how far the run has come, or a flat stretch would pass for a slow start."""
         fresh = Blocks()

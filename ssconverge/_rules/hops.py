@@ -9,10 +9,13 @@ from typing import Any, ClassVar
 from .._observation import Observation, objective, read
 from .base import Facts, Reader, Verdict
 from .blocks import Blocks
-from .leaderboard import Leaderboard
-from .window import Window, slow_start, small_gain, too_short
+from .leaderboard import GAPS, Leaderboard, with_signal
+from .window import SCATTER_SHARE, too_short, weigh
 
-HOPS_PER_PARAM = 50  # five times a local solver's wait
+HOPS_PER_PARAM = 50  # five times a local solver's wait,
+LEAST_HOPS = 400  # and at least this
+FOUND_BY = 0.1  # the best must date from this first share of the run: the next may take as long again
+SAME = 1e-7  # of the gap from a blind guess to the best: two minima this close are one
 
 
 class Hops(Reader):
@@ -26,12 +29,18 @@ class Hops(Reader):
         loss, n_params = sign * objective(read(value)), getattr(value, "n_params", 0)
         if not math.isfinite(loss):
             return loss
-        step = self._board.observe(loss, n_params)
-        return step if signal is None else replace(signal, n_params=n_params)
+        return with_signal(replace(self._board.observe(loss, n_params), leaders=None), signal)
 
 
 def judge(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict:
-    if waiting := too_short(blocks, HOPS_PER_PARAM * step.n_params, caution):
-        return waiting
-    window = Window(blocks, step.noise)
-    return slow_start(window, caution) or small_gain(window, caution)
+    wait = too_short(blocks, max(HOPS_PER_PARAM * step.n_params, LEAST_HOPS), caution)
+    return wait or _long_unbeaten(blocks, step, facts, caution)
+
+
+def _long_unbeaten(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict:
+    gain = blocks.level_at(FOUND_BY) - objective(step)
+    noise = max(SAME * (step.noise or 0.0) / GAPS, SCATTER_SHARE * (step.scatter or 0.0))
+    tolerance, since = max(noise, facts.min_gain) / caution, round((1 - FOUND_BY) * blocks.n_steps)
+    return weigh(
+        gain, tolerance, f"The last {since} steps gained {gain:.3g}; the tolerance is {tolerance:.3g}."
+    )

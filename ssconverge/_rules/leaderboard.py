@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 from statistics import median
 from typing import ClassVar
@@ -44,6 +45,15 @@ class Leaderboard(Part):
         return Observation(
             loss, level=best, leaders=mean, noise=GAPS * gap, scatter=scatter, n_params=n_params
         )
+
+
+def with_signal(step: Observation, signal: Observation | None) -> Observation:
+    """Add what a signal saw at the best point: the draw for other detectors, and the measured noise."""
+    if signal is None:
+        return step
+    return replace(
+        step, value=signal.value, replicates=signal.replicates, scatter=signal.scatter, n_evals=signal.n_evals
+    )
 
 
 class Neighbours(Part):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, ClassVar
 
 from .. import _checks
@@ -12,10 +11,15 @@ from .._observation import Observation, objective
 from .base import Facts, Reader, Verdict
 from .blocks import Blocks
 from .front import Front
-from .leaderboard import Leaderboard, Neighbours
-from .window import Window, slow_start, small_gain, too_short
+from .leaderboard import GAPS, LEADERS, Leaderboard, Neighbours, with_signal
+from .window import first_to_stop, steady_level, too_short, weigh
 
-TRIALS_PER_PARAM = 10  # more parameters mean longer waits for a better trial
+TRIALS_PER_PARAM = 10  # more parameters mean longer waits for a better trial,
+LONGEST_WAIT = 50  # but few of many parameters matter, and a study of 100 trials must be able to stop
+# Each doubling of a study gains about this share of the gap from its leaders' mean to its best, and this
+# share of the gap from a blind guess to its best. Both are fitted to recorded studies.
+LEAD_SHARE, GAP_SHARE = 0.3, 0.03
+TOLERANCE = 0.021  # of the gap from a blind guess to the best
 
 
 class Trials(Reader):
@@ -40,15 +44,7 @@ class Trials(Reader):
             volume = self._front.add(losses)
             return Observation(-volume, level=-volume, noise=volume, n_params=self._n_params)
         step = self._board.observe(losses[0], self._n_params, self._neighbours.add(losses[0], place))
-        if signal is None:
-            return step
-        return replace(
-            step,
-            value=signal.value,
-            replicates=signal.replicates,
-            scatter=signal.scatter,
-            n_evals=signal.n_evals,
-        )
+        return with_signal(step, signal)
 
     def _losses(self, value: Any, sign: float) -> list[float]:
         if isinstance(value, Observation | float):
@@ -74,7 +70,30 @@ def _place(point: Any) -> dict[str, float]:
 
 
 def judge(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict:
-    if waiting := too_short(blocks, TRIALS_PER_PARAM * step.n_params, caution):
-        return waiting
-    window = Window(blocks, step.noise)
-    return slow_start(window, caution) or small_gain(window, caution)
+    wait = too_short(blocks, min(TRIALS_PER_PARAM * step.n_params, LONGEST_WAIT), caution)
+    if step.leaders is None:  # a front, which grows in every direction that a parameter opens
+        wait = too_short(blocks, TRIALS_PER_PARAM * step.n_params, caution)
+    stalled = wait or _tied(blocks, step) or steady_level(blocks, step, facts, caution)
+    return first_to_stop(stalled, _little_left(blocks, step, facts, caution))
+
+
+def _tied(blocks: Blocks, step: Observation) -> Verdict | None:
+    """All the leading trials have had one value for half the study, as at the ceiling of a score."""
+    if not blocks.level_at(0.5) == step.leaders == step.level:
+        return None
+    return weigh(0.0, 0.0, f"The {LEADERS} best trials have been tied for {blocks.n_steps // 2} trials.")
+
+
+def _little_left(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict | None:
+    """The rest of the budget would gain little. While the leaders lie far apart, a new best is likely."""
+    n, budget = facts.n_steps, facts.budget
+    if budget is None or n >= budget or step.leaders is None or blocks.n_steps < caution * LEADERS:
+        return None
+    assert step.level is not None and step.noise is not None
+    gap = step.noise / GAPS
+    gain = (LEAD_SHARE * (step.leaders - step.level) + GAP_SHARE * gap) * math.log2(budget / n)
+    tolerance = max(TOLERANCE * gap, facts.min_gain) / caution
+    if not gap:  # most guesses so far are as good as the best, which gives no scale
+        return None
+    text = f"The leading trials promise a gain of {gain:.3g}; the tolerance for a gain is {tolerance:.3g}."
+    return weigh(gain, tolerance, text)

@@ -6,8 +6,9 @@ import math
 from operator import mul
 from statistics import median
 
+from .._observation import Observation
 from .._trace import State
-from .base import Verdict
+from .base import Facts, Verdict
 from .blocks import Blocks
 
 LEAST_STEPS = 30  # fewer give too rough a measure of the noise,
@@ -44,13 +45,23 @@ class Window:
 
 
 def too_short(blocks: Blocks, least: float, caution: float) -> Verdict | None:
-    """No verdict before `least` steps, nor on a run that has shown only one value."""
+    """No verdict before `least` steps, nor on values whose range overflows."""
     if waiting := _wait(blocks, max(caution * max(LEAST_STEPS, least), FEWEST_STEPS)):
         return waiting
-    return None if 0 < blocks.top - min(blocks.levels.full) < math.inf else Verdict()
+    return None if blocks.top - min(blocks.levels.full) < math.inf else Verdict()
 
 
-def slow_start(window: Window, caution: float) -> Verdict | None:
+def steady_level(
+    blocks: Blocks, step: Observation, facts: Facts, caution: float, progress_share: float = 0.0
+) -> Verdict:
+    """The test of a small gain, for a run that is neither flat throughout nor a slow start."""
+    if blocks.top == min(blocks.levels.full):
+        return Verdict()
+    window = Window(blocks, step.noise)
+    return _slow_start(window, caution) or _small_gain(window, facts, caution, progress_share)
+
+
+def _slow_start(window: Window, caution: float) -> Verdict | None:
     """No verdict yet on a run that has hardly moved. The wait shrinks with the square of the move."""
     # Correlated noise hardly shows from step to step, but it shows in the blocks' scatter about the line.
     wander = WANDER * window.error * math.sqrt(window.size / 12)
@@ -64,7 +75,7 @@ def _wait(blocks: Blocks, needed: float) -> Verdict | None:
     return Verdict(evidence=f"Too little evidence yet: {blocks.n_steps} of the {needed:.0f} steps needed.")
 
 
-def small_gain(window: Window, caution: float, progress_share: float = 0.0) -> Verdict:
+def _small_gain(window: Window, facts: Facts, caution: float, progress_share: float) -> Verdict:
     """STEADY if the most that the window can have gained is under the largest noise that the run has shown.
 
     Once gains are slowing, `progress_share` of the progress so far counts as nothing too.
@@ -78,17 +89,29 @@ def small_gain(window: Window, caution: float, progress_share: float = 0.0) -> V
             # The first steps often fall by orders of magnitude, which says nothing about the end.
             progress = blocks.early - min(blocks.levels.full)
             tolerance = max(tolerance, progress_share * progress / window.unit)
-    tolerance = max(tolerance, SCATTER_SHARE * window.scatter) / caution
+    tolerance = max(tolerance, SCATTER_SHARE * window.scatter, facts.min_gain / window.unit) / caution
     gain = window.fall + DOUBT * window.error
-    statistic = max(-LARGEST, min(gain / max(tolerance, 1e-300), LARGEST))
     change = f"{'lost at least' if gain < 0 else 'gained at most'} {abs(gain) * window.unit:.3g}"
-    return Verdict(
-        State.STEADY if statistic <= 1 else State.TRANSIENT,
-        statistic,
+    return weigh(
+        gain,
+        tolerance,
         f"The last {round(blocks.n_steps / 2)} steps {change}; "
         f"the tolerance for a gain is {tolerance * window.unit:.3g}.",
         worsening=-window.fall > 2 * DOUBT * window.error + jitter and window.setback > 3 * jitter,
     )
+
+
+def weigh(gain: float, tolerance: float, evidence: str, worsening: bool = False) -> Verdict:
+    """STEADY if a gain is within its tolerance."""
+    statistic = max(-LARGEST, min(gain / max(tolerance, 1e-300), LARGEST))
+    return Verdict(State.STEADY if statistic <= 1 else State.TRANSIENT, statistic, evidence, worsening)
+
+
+def first_to_stop(*verdicts: Verdict | None) -> Verdict:
+    """Of several tests, any of which may stop the run, the one that is nearest to doing so."""
+    given = [verdict for verdict in verdicts if verdict]
+    decided = [verdict for verdict in given if verdict.state is not State.UNDECIDED]
+    return min(decided, key=lambda verdict: verdict.statistic) if decided else given[0]
 
 
 def _is_slowing(levels: list[float]) -> bool:

@@ -1,0 +1,96 @@
+"""Searches beside the tools that they replace: ``python -m benchmarks.searches``."""
+
+import argparse
+import hashlib
+import pickle
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from ..stopping.runs import ROOT
+from ..tables import publish, table
+from . import bbob, local, recorded
+
+CACHE = ROOT / ".cache" / "searches"
+HEADERS = {
+    "exact": [
+        "Solver",
+        "Runs",
+        "Success, but worse",
+        "Better",
+        "Fails where scipy succeeds",
+        "Median work",
+        "Total work",
+    ],
+    "noisy": [
+        "Rule",
+        "Work",
+        "Short",
+        "Better than the full run",
+        "Median true loss",
+        "Median error of `fun`",
+    ],
+    "bowls": ["Solver", "Success", "Success 10 deviations too high", "Median true loss", "Evaluations"],
+    "fits": ["Signal", "Fits", "Early stops", "Work"],
+    "studies": [
+        "Studies",
+        "Runs",
+        "Cut to",
+        "With `budget`",
+        "Over hindsight patience",
+        "With no option",
+        "Stop at 80%",
+    ],
+}
+
+
+def _one(function, case):
+    """Runs that do not involve ssconverge are cached."""
+    path = CACHE / hashlib.sha256(repr((function.__name__, case)).encode()).hexdigest()[:20]
+    if path.exists():
+        return pickle.loads(path.read_bytes())
+    with warnings.catch_warnings(), threadpool_limits(1):
+        warnings.simplefilter("ignore")
+        result = function(*case)
+    if case[0] not in ("ours", "ssconverge"):
+        path.write_bytes(pickle.dumps(result))
+    return result
+
+
+def measure(function, cases):
+    with ProcessPoolExecutor() as pool:
+        return list(
+            tqdm(pool.map(partial(_one, function), cases), function.__name__, len(cases), leave=False)
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(HEADERS)}; by default all")
+    parser.add_argument("--data", type=Path, default=Path("data"), help="the folder with nist/ and runs/")
+    parser.add_argument("--quick", action="store_true", help="a few runs a table")
+    parser.add_argument("--write", action="store_true", help="put the tables in docs/")
+    args = parser.parse_args()
+    if args.write and args.quick:
+        parser.error("the docs hold the full run, not the quick one")
+    CACHE.mkdir(parents=True, exist_ok=True)
+    rows = {
+        "exact": bbob.exact_rows(measure, args.quick),
+        "noisy": bbob.noisy_rows(measure, args.quick),
+        "bowls": local.bowl_rows(measure, args.quick),
+        "fits": local.fit_rows(measure, args.data, args.quick),
+        "studies": recorded.rows(measure, args.data, args.quick),
+    }
+    for name in args.tables or rows:
+        if name in ("fits", "studies") and not args.data.is_dir():
+            print(f"No {args.data}: the table of {name} is left out.")
+        else:
+            publish(name, table(HEADERS[name], rows[name]), "search-results.md" if args.write else None)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""What a study's trials show of its search space."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+from optuna.trial import FrozenTrial
+
+
+def place(trial: FrozenTrial) -> dict[str, float]:
+    """Each parameter as a share of its range. Two categories are a whole range apart."""
+    shares = {}
+    for name, space in trial.distributions.items():
+        value = space.to_internal_repr(trial.params[name])
+        if isinstance(space, FloatDistribution | IntDistribution) and space.low < space.high:
+            value = (
+                math.log(value) / math.log(space.high / space.low)
+                if space.log
+                else value / (space.high - space.low)
+            )
+        shares[name] = value
+    return shares
+
+
+class Space:
+    """Notices when the user changes the space, and when every point of it has been tried."""
+
+    def __init__(self) -> None:
+        self._ranges: dict[str, BaseDistribution] = {}  # each parameter's latest
+        self._dependent: set[str] = set()  # parameters whose range follows another's value
+        self._settled: dict[str, int] = {}  # for how many trials each has had its range
+        self._current: dict[str, BaseDistribution] = {}  # the last trial's parameters
+        self._tried: set[tuple[Any, ...]] = set()
+        self._branches = False  # whether trials differ in which parameters they have
+
+    def add(self, trial: FrozenTrial) -> bool:
+        """Take the next trial. True if it has a new parameter, or a range that is new and had been fixed."""
+        changed = False
+        for name, space in trial.distributions.items():
+            if self._ranges.get(name) != space:
+                # A range that changes again at once was not changed by hand.
+                if self._settled.get(name) == 1:
+                    self._dependent.add(name)
+                changed = changed or (name not in self._dependent and bool(self._current))
+                self._ranges[name], self._settled[name] = space, 0
+            self._settled[name] += 1
+        if trial.distributions != self._current:
+            self._branches = bool(self._dependent) or trial.distributions.keys() != self._ranges.keys()
+            self._current, self._tried = trial.distributions, set()
+        if self.size < math.inf:
+            self._tried.add(tuple(place(trial)[name] for name in sorted(self._current)))
+        return changed
+
+    @property
+    def size(self) -> float:
+        return math.prod(map(_size, self._current.values())) if self._current else math.inf
+
+    @property
+    def is_exhausted(self) -> bool:
+        return not self._branches and 1 < self.size <= len(self._tried)
+
+
+def _size(space: BaseDistribution) -> float:
+    if isinstance(space, CategoricalDistribution):
+        return len(space.choices)
+    step = getattr(space, "step", None)
+    return 1 if space.single() else round((space.high - space.low) / step) + 1 if step else math.inf  # type: ignore[attr-defined]
