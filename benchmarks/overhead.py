@@ -6,6 +6,7 @@ import time
 import numpy as np
 import optuna
 
+from ssconverge import WorstOfN
 from ssconverge.integrations.optuna import SteadyStateCallback
 
 from .tables import publish, table
@@ -13,9 +14,9 @@ from .tables import publish, table
 SPACE = {name: optuna.distributions.FloatDistribution(-5, 5) for name in "xyz"}
 
 
-def share(size, rounds=64):
+def share(size, signal, rounds=64):
     """The callback's time over that of TPE's ask, on trials that follow ``size`` stored ones."""
-    study, stop = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0)), SteadyStateCallback()
+    study, stop = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0)), SteadyStateCallback(signal=signal)
     for point in np.random.default_rng(0).uniform(-5, 5, (size - rounds // 2, 3)):
         params = dict(zip(SPACE, point.tolist()))
         study.add_trial(optuna.create_trial(params=params, distributions=SPACE, value=point @ point))
@@ -38,8 +39,11 @@ def main():
     page = "optimizers.md" if parser.parse_args().write else None
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     sizes = (100, 1000, 10_000)
-    row = ["Callback over TPE", *(f"{np.median([share(size) for _ in range(3)]):.1%}" for size in sizes)]
-    publish("overhead", table(["Trials", *(f"{size:,}" for size in sizes)], [row]), page)
+    rows = [
+        [name, *(f"{np.median([share(size, signal) for _ in range(3)]):.1%}" for size in sizes)]
+        for name, signal in (("No signal", None), ("With a signal that costs nothing", WorstOfN(len)))
+    ]
+    publish("overhead", table(["Trials", *(f"{size:,}" for size in sizes)], rows), page)
 
 
 if __name__ == "__main__":

@@ -46,6 +46,8 @@ def test_demo_saves_work_on_all_four_jobs():
         [sys.executable, "-m", "ssconverge", "demo"], capture_output=True, text=True, check=True
     )
     work = re.findall(r"(?:evaluations|trials|epochs) +([\d,]+) +([\d,]+)", output.stdout)
+    (without, with_us), *_ = re.findall(r"true loss +(\S+) +(\S+)", output.stdout)
+    assert float(with_us) < float(without)
     assert [int(ours.replace(",", "")) < int(theirs.replace(",", "")) for theirs, ours in work] == [True] * 4
 
 

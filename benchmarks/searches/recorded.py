@@ -5,8 +5,6 @@ import json
 import numpy as np
 import optuna
 
-from ssconverge.integrations.optuna import SteadyStateCallback
-
 from ..stopping import rules
 from ..stopping.runs import Run
 from ..stopping.scores import Suite
@@ -34,15 +32,6 @@ def as_run(values, n_params):
     return Run("study", values, np.arange(1, len(values) + 1), regret, 0.05, list(points))
 
 
-def ours(run, budget):
-    study, stop = optuna.create_study(), SteadyStateCallback(budget=budget)
-    for step, trial in enumerate(rules.trials_of(run)):
-        study.add_trial(trial)
-        if stop.should_stop(study):
-            return rules.outcome(run, step)
-    return rules.outcome(run, None)
-
-
 def rows(measure, data, quick):
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     records = map(json.loads, (data / "runs" / "studies.jsonl").read_text().splitlines())
@@ -59,8 +48,8 @@ def rows(measure, data, quick):
         for cut in (None, 100, 50):
             runs = [as_run(np.array(values[:cut]), n_params) for values, n_params in studies]
             outcomes = {
-                "budget": np.array([ours(run, len(run.work)) for run in runs]),
-                "none": np.array([ours(run, None) for run in runs]),
+                "budget": np.array([rules.ours(run, budget=len(run.work)) for run in runs]),
+                "none": np.array([rules.ours(run) for run in runs]),
                 "fixed": np.array([rules.outcome(run, round(0.8 * len(run.work)) - 1) for run in runs]),
             }
             patience = np.array([rules.patience(run, np.arange(1, 502)) for run in runs])

@@ -29,18 +29,18 @@ class SubsetPlayback(Playback, ssc.RandomSubsetSSD):
         super().__init__(np.asarray)
 
 
-def ours(run, detector=None, signal=True):
+def ours(run, signal=True, **options):
     """Replay through the entry point that a user would call, and count the signal's evaluations."""
     replay = {"solver": _solver, "study": _study, "curve": _curve}[run.kind]
-    return outcome(run, *replay(run, detector, signal and run.signal is not None))
+    return outcome(run, *replay(run, options, signal and run.signal is not None))
 
 
-def _solver(run, detector, signal):
+def _solver(run, options, signal):
     playback = None
     # least_squares takes the subset signal from its own residuals, when it is given none.
     if signal and "cost" not in run.results[0]:
         playback = Playback() if run.signal[0].replicates else SubsetPlayback()
-    callback = for_scipy.SteadyStateCallback(signal=playback, detector=detector)
+    callback = for_scipy.SteadyStateCallback(signal=playback, **options)
     for step, result in enumerate(run.results):
         if playback is not None:
             playback.observation = run.signal[step]
@@ -58,9 +58,9 @@ def trials_of(run):
         yield optuna.create_trial(params=params, distributions=dict.fromkeys(params, space), value=value)
 
 
-def _study(run, detector, signal):
+def _study(run, options, signal):
     optuna.logging.set_verbosity(logging.ERROR)
-    study, callback = optuna.create_study(), for_optuna.SteadyStateCallback(detector=detector)
+    study, callback = optuna.create_study(), for_optuna.SteadyStateCallback(**options)
     for step, trial in enumerate(trials_of(run)):
         study.add_trial(trial)
         if callback.should_stop(study):
@@ -68,8 +68,8 @@ def _study(run, detector, signal):
     return None, 0
 
 
-def _curve(run, detector, signal):
-    monitor = ssc.Monitor(detector=detector)
+def _curve(run, options, signal):
+    monitor = ssc.Monitor(**options)
     for step, value in enumerate(run.signal if signal else run.watched.tolist()):
         if monitor.update(value):
             return step, 0  # a validation pass is part of every rule's epoch

@@ -46,7 +46,9 @@ def _rules(first):
     default = partial(rules.ours, signal=not searching)
     found = {OURS: default}
     for caution in CAUTIONS:
-        found[f"caution {caution:g}"] = partial(default, detector=ssc.Plateau(caution=caution))
+        found[f"caution {caution:g}"] = partial(default, caution=caution)
+    if first.kind == "study":
+        found["with a budget"] = partial(rules.ours, budget=len(first.work))
     if first.kind == "solver":
         found["with WorstOfN" if searching else "with no signal"] = partial(rules.ours, signal=searching)
     found["RFilter as published"] = partial(rules.ours, detector=ssc.RFilter())

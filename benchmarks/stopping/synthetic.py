@@ -47,7 +47,7 @@ CURVES = {
 
 
 def _stop(values, caution):
-    monitor = ssc.Monitor(detector=ssc.Plateau(caution=caution))
+    monitor = ssc.Monitor(caution=caution)
     return next((step + 1 for step, value in enumerate(values.tolist()) if monitor.update(value)), np.inf)
 
 

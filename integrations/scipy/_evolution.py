@@ -9,11 +9,9 @@ import numpy as np
 from scipy import optimize
 from scipy.optimize import Bounds, OptimizeResult
 
-from ssconverge._confirm import FLAT_GENERATIONS
-
 from ._callback import SteadyStateCallback
 from ._constraints import Region
-from ._objective import Objective
+from ._objective import Objective, Watched
 from ._run import Halt, Run, fail_outside, read_call
 
 SCIPY_TOL, SCIPY_MAXITER = 0.01, 1000
@@ -38,8 +36,9 @@ def differential_evolution(
 
     # A population with one value, such as a penalty, meets even a tolerance of 0. So that is out of reach.
     tolerances = {"tol": 0.0, "atol": -1.0 if generations.has_no_tolerance else 0.0}
+    ours = {"func": Watched(call["func"], generations.on_value), "callback": generations}
     try:
-        result = optimize.differential_evolution(**{**tolerances, **call, "callback": generations})
+        result = optimize.differential_evolution(**{**tolerances, **call, **ours})
     except Halt as halt:
         result = OptimizeResult(halt.args[0], success=False, message=MAXITER)
         del result["convergence"]
@@ -68,8 +67,15 @@ class _Generations:
         self._user = run.user_callback(call.get("callback"), lambda r: (np.copy(r.x), r.convergence))
         self.has_no_tolerance = "tol" not in call and "atol" not in call
         self._varied = self.collapsed = False
+        self._seen: set[float] = set()
         self.scipys_end: OptimizeResult | None = None
         self.field: tuple[Any, Any] | None = None  # the last population and its values, before polishing
+
+    def on_value(self, x: Any, value: Any) -> None:
+        """Values that never enter the population show that it has found something better than them."""
+        if not self._varied:
+            self._seen |= {*np.ravel(value)[np.isfinite(np.ravel(value))]}
+            self._varied = len(self._seen) > 1
 
     def __call__(self, intermediate_result: OptimizeResult) -> bool:
         result, run, energies = intermediate_result, self._run, intermediate_result.population_energies
@@ -87,8 +93,8 @@ class _Generations:
         run.objective.note_solver((result.nit + 1) * len(energies))
         flat = np.isfinite(energies[0]) and energies.min() == energies.max()
         self._varied = self._varied or energies.min() < energies.max()
-        # One value from the start may be a penalty that hides a minimum, or a flat minimum itself.
-        self.collapsed = self.has_no_tolerance and flat and (self._varied or result.nit >= FLAT_GENERATIONS)
+        # Until some other value has been seen, the one value may be a penalty that hides a minimum.
+        self.collapsed = self.has_no_tolerance and flat and self._varied
         stop = run.session.iterate(result) or bool(self.collapsed)
         if (stop or result.nit >= _maxiter(self._call)) and run.referee and run.referee.noise:
             raise Halt(result)  # past the polishing, whose finite differences would see only noise

@@ -24,7 +24,6 @@ FIRST_MEASURE = 24  # steps: just before a rule can first need the noise
 FRESH = 0.1  # a measure of the noise serves for a stop if it was made in this last share of the run
 RECHECK = 1.5  # after a stall, the run grows by this factor before the next check
 FAINT = 1e-7  # of the progress: noise under this cannot have stalled a solver
-FLAT_GENERATIONS = 100  # how long a population that has only ever had one value searches for another
 UNSEEN = 1e-10  # of the progress: a gain under this is nothing
 
 
@@ -135,7 +134,8 @@ class Referee:
         draws = repeats(objective, x, FINAL)
         if draws.size < 2:
             return Answer(x, math.nan, math.nan, False)
-        return Answer(x, float(draws.mean()), float(draws.std(ddof=1)) / math.sqrt(draws.size), settled)
+        spread = max(float(draws.std(ddof=1)), self.noise * (draws.size < FINAL))
+        return Answer(x, float(draws.mean()), spread / math.sqrt(draws.size), settled)
 
     def _choose(
         self, x: Floats, noise: float, field: tuple[Floats, Floats] | None, go_on: bool
@@ -144,7 +144,7 @@ class Referee:
         effort = max(RACE_SHARE * objective.spent, LEAST_RACE)
         entrants = [] if field is None else contenders(objective, *field)
         x = race(objective, [x, *entrants], effort, noise)
-        if not go_on:
+        if not go_on or (objective.left <= 0 and not self._monitor.report.stopped):
             return x, None
         path, settled = descend(objective, x, self._sizes(x))
         centres = objective.clip(np.mean(path, axis=0)), objective.clip((path[0] + path[-1]) / 2)

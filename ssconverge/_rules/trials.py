@@ -15,11 +15,13 @@ from .leaderboard import GAPS, LEADERS, Leaderboard, Neighbours, with_signal
 from .window import first_to_stop, steady_level, too_short, weigh
 
 TRIALS_PER_PARAM = 10  # more parameters mean longer waits for a better trial,
-LONGEST_WAIT = 50  # but few of many parameters matter, and a study of 100 trials must be able to stop
+LONGEST_WAIT = 50  # but few of many parameters matter, and a study of 100 trials must be able to stop,
+SHORT_STUDY = 4.0  # though with this many times the caution
 # Each doubling of a study gains about this share of the gap from its leaders' mean to its best, and this
 # share of the gap from a blind guess to its best. Both are fitted to recorded studies.
 LEAD_SHARE, GAP_SHARE = 0.3, 0.03
-TOLERANCE = 0.021  # of the gap from a blind guess to the best
+TOLERANCE = 0.021  # of the gap from a blind guess to the best,
+USUAL_BUDGET = 100  # and less in proportion beyond this many trials: who plans for more wants a finer answer
 
 
 class Trials(Reader):
@@ -73,7 +75,8 @@ def judge(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Ve
     wait = too_short(blocks, min(TRIALS_PER_PARAM * step.n_params, LONGEST_WAIT), caution)
     if step.leaders is None:  # a front, which grows in every direction that a parameter opens
         wait = too_short(blocks, TRIALS_PER_PARAM * step.n_params, caution)
-    stalled = wait or _tied(blocks, step) or steady_level(blocks, step, facts, caution)
+    strictness = SHORT_STUDY if blocks.n_steps < caution * TRIALS_PER_PARAM * step.n_params else 1.0
+    stalled = wait or _tied(blocks, step) or steady_level(blocks, step, facts, caution * strictness)
     return first_to_stop(stalled, _little_left(blocks, step, facts, caution))
 
 
@@ -92,7 +95,7 @@ def _little_left(blocks: Blocks, step: Observation, facts: Facts, caution: float
     assert step.level is not None and step.noise is not None
     gap = step.noise / GAPS
     gain = (LEAD_SHARE * (step.leaders - step.level) + GAP_SHARE * gap) * math.log2(budget / n)
-    tolerance = max(TOLERANCE * gap, facts.min_gain) / caution
+    tolerance = max(TOLERANCE * gap * min(USUAL_BUDGET / budget, 1), facts.min_gain) / caution
     if not gap:  # most guesses so far are as good as the best, which gives no scale
         return None
     text = f"The leading trials promise a gain of {gain:.3g}; the tolerance for a gain is {tolerance:.3g}."

@@ -33,7 +33,7 @@ def test_penalties_do_not_inflate_a_searchs_noise():
     assert step.level == 1.0 and 0 < step.noise <= 20
 
 
-def generations(n=400):
+def generations(n=1000):
     """A plain genetic algorithm on a noisy bowl: the better half survives, and has mutated children."""
     rng = np.random.default_rng(0)
     members = rng.uniform(-5, 5, (30, 3))
@@ -61,7 +61,7 @@ RUNS = {
     "front": lambda: [
         (np.array([value, abs(point[0] - 0.1)]), {"point": point}) for value, point in trials()
     ],
-    "hops": lambda: [(value, {}) for value, _ in trials()],
+    "hops": lambda: [(float(depth), {}) for depth in np.random.default_rng(0).integers(8, size=2000)],
 }
 
 
@@ -106,6 +106,54 @@ def test_failed_candidates_do_not_end_a_search(kind, failure):
     monitor = ssc.Monitor(kind=kind)
     assert not any(monitor.update(failure) for _ in range(50))
     assert (monitor.report.n_steps, monitor.report.best_value) == (50, None)
+
+
+def rastrigin_generations():
+    kept = []
+    optimize.differential_evolution(
+        lambda x: np.sum(x * x + 10 - 10 * np.cos(2 * np.pi * x)),
+        [(-5.12, 5.12)] * 5,
+        rng=0,
+        tol=0,
+        polish=False,
+        callback=lambda intermediate_result: kept.append(intermediate_result.population_energies.copy()),
+    )
+    return kept
+
+
+def test_a_rugged_objective_is_not_taken_for_noise():
+    monitor, kept = ssc.Monitor(kind="population"), rastrigin_generations()
+    assert any(map(monitor.update, kept)) and monitor.report.best_value < kept[-1].min() + 1e-3
+
+
+def test_measured_noise_stops_a_population_sooner():
+    monitor, rng = ssc.Monitor(kind="population"), np.random.default_rng(1)
+    assert any(monitor.update(values, signal=rng.normal(0, 0.1, 5)) for values in generations())
+    assert monitor.report.n_steps < 100 < finish("population").n_steps
+    assert monitor.report.extra_evals == 5 * monitor.report.n_steps
+
+
+def test_a_budget_or_a_least_gain_stops_a_study_sooner():
+    values = np.random.default_rng(0).gamma(2, size=100) / np.arange(1, 101) ** 0.5
+
+    def stop(**options):
+        monitor = ssc.Monitor(kind="trials", **options)
+        any(monitor.update(ssc.Observation(value, n_params=20)) for value in values)
+        return monitor.report.n_steps
+
+    assert stop() == stop(budget=10**6) == 100
+    assert 50 < stop(budget=100) < 90 and stop(min_gain=1) == 50
+
+
+@pytest.mark.parametrize("kind", ["curve", "solver", "trials", "hops"])
+def test_a_run_at_its_ideal_stops(kind):
+    for mode, sign in (("min", 1), ("max", -1)):
+        monitor = ssc.Monitor(kind=kind, mode=mode, ideal=sign * 2)
+        assert [monitor.update(sign * value) for value in (5, 3, 2)] == [False, False, True]
+        assert f"is the ideal, {sign * 2}" in monitor.report.evidence
+    assert ssc.Monitor(kind=kind, ideal=2, min_gain=0.1).update(2.05)
+    beaten = ssc.Monitor(kind=kind, ideal=2, min_gain=0.1)
+    assert not any(map(beaten.update, (5, 1, 2, 0.5)))
 
 
 def test_an_opening_trial_can_be_the_best():

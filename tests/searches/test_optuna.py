@@ -178,3 +178,97 @@ def test_a_noisy_study_stops_without_a_signal(noise):
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
     study.optimize(lambda t: t.suggest_float("x", -2, 2) ** 2 + rng.normal(0, noise), 250, callbacks=[stop])
     assert stop.report.stopped and study.best_params["x"] ** 2 < 2 * noise
+
+
+def test_a_study_loaded_without_its_sampler_agrees():
+    storage = optuna.storages.InMemoryStorage()
+    _, stop = run(bowl, sampler=TPESampler(seed=1, n_startup_trials=40), storage=storage, study_name="a")
+    fresh = SteadyStateCallback()
+    assert (
+        fresh.should_stop(optuna.load_study(study_name="a", storage=storage)) and fresh.report == stop.report
+    )
+
+
+@pytest.mark.parametrize("n_params", [5, 30])
+@pytest.mark.parametrize("pruned", [False, True])
+def test_a_short_study_stops_within_its_budget(n_params, pruned):
+    def objective(trial):
+        if pruned and trial.number % 3 == 2:
+            raise optuna.TrialPruned
+        return sum(trial.suggest_float(f"x{i}", -1, 1) ** 2 / 4**i for i in range(n_params))
+
+    study, _ = run(objective, SteadyStateCallback(budget=80))
+    assert 40 < len(study.trials) < 76 and study.best_value < 0.1
+
+
+def test_a_score_at_its_ceiling_stops():
+    def accuracy(trial):
+        return min(1.0, round(0.8 + trial.suggest_float("x", 0, 1), 1))
+
+    assert len(run(accuracy, direction="maximize")[0].trials) <= 50
+    study, _ = run(accuracy, SteadyStateCallback(ideal=1), direction="maximize")
+    assert [trial.value for trial in study.trials].index(1) == len(study.trials) - 1
+
+
+def test_an_exhausted_space_stops():
+    def constant(trial):
+        return 0 * trial.suggest_int("a", 1, 5, step=2) * trial.suggest_categorical("b", [1, 2, 3, 4])
+
+    study, stop = run(constant, sampler=optuna.samplers.RandomSampler(seed=0))
+    points = [tuple(trial.params.values()) for trial in study.trials]
+    assert len(set(points[:-1])) == 11 and len(set(points)) == 12 and "12 points" in stop.report.evidence
+
+
+@pytest.mark.parametrize("grid", [True, False])
+def test_a_grid_is_cut_short_only_when_asked(grid):
+    def trials(**options):
+        sampler = (
+            optuna.samplers.GridSampler({"x": range(200)}) if grid else optuna.samplers.BruteForceSampler(0)
+        )
+        study = optuna.create_study(study_name="a", storage=storage, sampler=sampler)
+        study.optimize(
+            lambda t: t.suggest_int("x", 0, 199) // 50, 150, callbacks=[SteadyStateCallback(**options)]
+        )
+        return len(study.trials)
+
+    storage = optuna.storages.InMemoryStorage()
+    assert trials() == 150
+    assert not SteadyStateCallback().should_stop(optuna.load_study(study_name="a", storage=storage))
+    storage = optuna.storages.InMemoryStorage()
+    assert trials(budget=200) < 150
+
+
+def up_to(high):
+    return lambda trial: (trial.suggest_float("x", 0, high) - 8) ** 2
+
+
+@pytest.mark.parametrize("change", ["range", "parameter", "queue"])
+def test_new_work_reopens_a_study(change):
+    study, stop = run(up_to(2))
+    before, objective = len(study.trials), up_to(10 if change == "range" else 2)
+    for x in (0.5, 1.0, 1.5) * (change == "queue"):
+        study.enqueue_trial({"x": x})
+    added = (lambda trial: trial.suggest_float("y", 0, 0.001)) if change == "parameter" else lambda trial: 0
+    study.optimize(lambda trial: objective(trial) + added(trial), 400, callbacks=[stop])
+    assert stop.report.stopped and not study.get_trials(states=[TrialState.WAITING])
+    assert len(study.trials) - before >= (3 if change == "queue" else 30)
+    assert (study.best_value < 1) == (change == "range")
+
+
+def test_a_range_that_follows_another_parameter_is_no_change():
+    def objective(trial):
+        x = trial.suggest_float("x", -5, 5)
+        return x**2 + trial.suggest_float("y", -1, 6 + x) ** 2
+
+    assert len(run(objective)[0].trials) < 300
+
+
+def test_with_a_signal_the_attributes_are_not_read_at_each_trial(monkeypatch):
+    reads = Counted(optuna.Study.user_attrs.fget)
+    monkeypatch.setattr(optuna.Study, "user_attrs", property(reads))
+    study, stop = optuna.create_study(), SteadyStateCallback(signal=ssc.WorstOfN(len))
+    for value in range(100):
+        study.optimize(lambda trial, value=value: -value, 1, callbacks=[stop])
+        study.tell(study.ask(), -value)
+        stop.should_stop(study)
+    assert stop.report.extra_evals == 600 and reads.calls < 3

@@ -64,7 +64,7 @@ def test_minimize_reaches_what_scipy_reaches(method):
     ours = steady.minimize(optimize.rosen, [-1.2, 1], method=method, **derivatives(method))
     theirs = optimize.minimize(optimize.rosen, [-1.2, 1], method=method, **derivatives(method))
     assert ours.fun <= theirs.fun + 1e-3
-    assert ours.nfev <= theirs.nfev
+    assert ours.nfev <= theirs.nfev + 2 and ours.fun_stderr == 0 and ours.success == theirs.success
 
 
 @pytest.mark.parametrize("method", [m for m in METHODS if m != "TNC"])
@@ -149,9 +149,9 @@ def test_least_squares(method, loss):
     assert fun.calls == result.nfev + 3 * result.njev
 
 
-def test_least_squares_refuses_lm():
-    with pytest.raises(ValueError, match="'lm' never calls back"):
-        steady.least_squares(residuals, START, method="lm")
+def test_least_squares_runs_lm_to_its_own_end():
+    ours, theirs = (library.least_squares(residuals, START, method="lm") for library in (steady, optimize))
+    assert ours.success and ours.cost == theirs.cost and not ours.fun_stderr.any()
 
 
 @pytest.mark.parametrize("signal", [False, True])
@@ -208,11 +208,16 @@ def test_basinhopping():
 
 
 def test_dual_annealing():
-    fun, seen = Counted(rastrigin), []
-    result = steady.dual_annealing(fun, [(-5, 5)] * 4, (10,), callback=lambda *a: seen.append(a), rng=0)
-    assert result.success and result.report.stopped and seen
+    fun, seen, call = (
+        Counted(rastrigin),
+        [],
+        {"bounds": [(-5, 5)] * 4, "args": (10,), "maxiter": 3000, "rng": 0},
+    )
+    result = steady.dual_annealing(fun, callback=lambda *a: seen.append(a), **call)
+    theirs = optimize.dual_annealing(rastrigin, **call)
+    assert result.success and result.report.stopped and seen and result.keys() >= theirs.keys()
     assert result.fun == rastrigin(result.x) < 1e-6
-    assert fun.calls == result.nfev < optimize.dual_annealing(rastrigin, [(-5, 5)] * 4, rng=0).nfev
+    assert fun.calls == result.nfev < theirs.nfev / 2 and result.njev > 0
     stop = after(2)
     optimize.dual_annealing(rastrigin, [(-5, 5)] * 4, callback=stop, rng=0)
     assert stop.report.stopped
