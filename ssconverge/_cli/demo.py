@@ -44,10 +44,14 @@ def noisy_search(stop: bool) -> Outcome:
 
     import ssconverge.integrations.scipy as steady
 
-    rng = np.random.default_rng(0)
+    def search(seed: int) -> Outcome:
+        rng = np.random.default_rng(seed)
+        result = solve(lambda x: x @ x + rng.normal(0, 0.1), [(-5, 5)] * 3, maxiter=200, rng=seed)
+        return result.nfev, result.x @ result.x
+
     solve = steady.differential_evolution if stop else optimize.differential_evolution
-    result = solve(lambda x: x @ x + rng.normal(0, 0.1), [(-5, 5)] * 3, rng=0)
-    return result.nfev, float(result.x @ result.x)
+    work, loss = np.mean([search(seed) for seed in range(5)], axis=0)
+    return round(work), float(loss)
 
 
 def study(stop: bool) -> Outcome:
@@ -100,5 +104,6 @@ def run(args: object) -> None:
         (work, quality), (our_work, our_quality) = job(False), job(True)
         cells = f"{work:,}", f"{our_work:,}", measure, f"{quality:#.4g}", f"{our_quality:#.4g}"
         print(row.format(name, unit, *cells), flush=True)
-    print("\nWithout: scipy's own tolerances, 400 trials, 500 epochs. With: ssconverge's defaults.")
-    print("Work includes ssconverge's extra evaluations. The search's noise is 0.1, and its optimum 0.")
+    print("\nWithout: scipy's own tolerances, 200 generations, 400 trials, 500 epochs. With: ssconverge's defaults.")
+    print("Work includes ssconverge's extra evaluations.")
+    print("The search is a mean of 5 runs. Its noise is 0.1, and the true loss at its optimum is 0.")
