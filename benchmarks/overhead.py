@@ -16,7 +16,10 @@ SPACE = {name: optuna.distributions.FloatDistribution(-5, 5) for name in "xyz"}
 
 def share(size, signal, rounds=64):
     """The callback's time over that of TPE's ask, on trials that follow ``size`` stored ones."""
-    study, stop = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0)), SteadyStateCallback(signal=signal)
+    study, stop = (
+        optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0)),
+        SteadyStateCallback(signal=signal),
+    )
     for point in np.random.default_rng(0).uniform(-5, 5, (size - rounds // 2, 3)):
         params = dict(zip(SPACE, point.tolist()))
         study.add_trial(optuna.create_trial(params=params, distributions=SPACE, value=point @ point))

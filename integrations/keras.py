@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ssconverge import _metrics
 from ssconverge._extras import needs
 from ssconverge._schedules import NO_SCHEDULE, RATE_CHANGE, Outlook, differs
 
@@ -41,8 +42,13 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
     _framework = "keras"
     _live = (*NetworkAdapter._live, "_model", "params", "_given", "_fit")
 
+    @property
+    def _unit(self) -> str:  # type: ignore[override]
+        return "epochs" if self._fit.validation_freq == 1 else "evaluations"
+
     def _configure(self, arguments: Mapping[str, Any]) -> None:
         keras.callbacks.Callback.__init__(self)
+        self._fit = _Fit()
         self._given: dict[int, Any] = {}  # the model that Keras last set, by thread
         super()._configure(arguments)
 
@@ -104,7 +110,8 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
         with self._claim.turn(threading.current_thread()):
             name = self._wanted(logs) or "val_loss"
             if name in logs:
-                self._watch(name, self._own_direction(name))
+                self._watch(name, self._own_direction(name), self._own_ideal(name))
+                self._plan(epoch + 1, self.params["epochs"])
                 if self._step(logs[name], epoch, self._fit.ahead):
                     self.model.stop_training = True
             elif self._fit.should_validate(epoch, logs):
@@ -137,6 +144,13 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
             if metric.name == name.removeprefix("val_")
         ]
         return {"up": "max", "down": "min"}.get(said[0] or "") if said else None
+
+    def _own_ideal(self, name: str) -> float | None:
+        """0 for the model's loss, if that is made of cross-entropies and errors alone."""
+        losses = keras.tree.flatten(getattr(self.model, "loss", None))
+        names = [getattr(loss, "name", None) or getattr(loss, "__name__", str(loss)) for loss in losses]
+        certain = names and all(_metrics.ideal(str(item), "min") == 0 for item in names)
+        return 0.0 if name.removeprefix("val_") == "loss" and certain else None
 
     def _outlook(self, epoch: int) -> Outlook:
         optimizer = getattr(self.model.optimizer, "inner_optimizer", self.model.optimizer)

@@ -64,6 +64,7 @@ class SteadyStateCallback(BoosterAdapter):
             results[self._choose([(r[0], r[1]) for r in results], trained_on)]
         )[:4]
         self._watch(f"{data}-{metric}", "max" if higher else "min")
+        self._plan(env.iteration + 1, env.end_iteration)
         stop = self._step(float(value), env.iteration)
         self._run.mark = self._mark(env, self._run.position)
         if self._best_position == env.iteration:

@@ -93,6 +93,7 @@ class SteadyStateCallback(TorchAdapter, EarlyStopping):  # type: ignore[misc]
             self._at_epoch_end = True
             return
         self._watch(name or "val_loss")
+        self._plan(*_progress(trainer))
         ahead = ahead._replace(hold="min_epochs or min_steps") if too_soon else ahead
         if self._step(step, trainer.global_step, ahead) and not too_soon:
             trainer.should_stop = True
@@ -134,6 +135,17 @@ class SteadyStateCallback(TorchAdapter, EarlyStopping):  # type: ignore[misc]
         # A checkpoint saved on an exception is for resuming, so it needs the weights that fit its optimizer.
         if self._interrupted and self._interrupted[0] == id(sys.exception()):
             checkpoint["state_dict"] = self._interrupted[1]
+
+
+def _progress(trainer: Trainer) -> tuple[float, float | None]:
+    """How far the fit is, and how far it may go, in whichever of epochs and steps runs out first."""
+    batches = trainer.fit_loop.epoch_loop.batch_progress.current.ready
+    epochs = trainer.current_epoch + (1 if trainer.is_last_batch else batches / trainer.num_training_batches)
+    most = trainer.max_epochs if trainer.max_epochs not in (None, -1) else math.inf
+    by_steps = trainer.max_steps >= 0 and trainer.global_step
+    if trainer.num_training_batches == math.inf and not trainer.is_last_batch:  # an epoch of unknown length
+        return trainer.global_step, trainer.max_steps if by_steps else None
+    return epochs, min(most, epochs * trainer.max_steps / trainer.global_step) if by_steps else most
 
 
 def _batches(trainer: Trainer) -> list[Any]:

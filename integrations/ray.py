@@ -114,9 +114,7 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         if not self._metric:  # the warm-up and the budget are for each trial
             self._monitor = self._new_monitor(kind="trials", mode=self._direction(name), name=name, warmup=0)
             self._metric, self._monitor.budget = name, None
-        trial = self._trials.get(trial_id) or self._new_monitor(
-            kind="curve", mode=self._monitor.mode, name=name
-        )
+        trial = self._trials.get(trial_id) or self._curve_monitor(name, self._monitor.mode)
         # Tune repeats a trial's last result to say that it is done, and results after a restored checkpoint.
         if result.get("training_iteration", float("inf")) > trial.report.n_steps:
             trial.update(metrics[name], lr=metrics.get("lr"), hold=metrics.get("hold", False))

@@ -88,9 +88,11 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Train until the watched loss is steady, and keep the best model."""
-        options = {name: getattr(self, name) for name in ("detector", *FOR_MONITOR)}
-        monitor = Monitor(kind="curve", **options, verbose=bool(self.verbose))
         max_epochs = _checks.integer("max_epochs", self.max_epochs, minimum=1)
+        options = {name: getattr(self, name) for name in ("detector", *FOR_MONITOR)}
+        known = {"budget": max_epochs, "ideal": 0.0}
+        options |= {name: value for name, value in known.items() if options[name] is None}
+        monitor = Monitor(kind="curve", unit="epochs", **options, verbose=bool(self.verbose))
         share = 0 if self.validation_fraction is None else self.validation_fraction
         share = _checks.real("validation_fraction", share, below=1, zero=True)
         # check_random_state(None) is numpy's global generator.

@@ -30,8 +30,8 @@ _KEY, _WEIGHTS = "ssconverge", "ssconverge_best.pt"
 class SteadyStateCallback(TorchAdapter, TrainerCallback):
     """Stop a Trainer on steady state, in place of ``EarlyStoppingCallback``.
 
-    The Trainer's default rate decays until its last step, so by default it is never stopped on a
-    plateau: choose a constant ``lr_scheduler_type``, or pass ``wait_for_schedule=False``. To get the
+    The Trainer's default rate decays until its last step, so by default only a rise stops it. For a
+    plateau too, choose a constant ``lr_scheduler_type``, or pass ``wait_for_schedule=False``. To get the
     best weights back after an exception too, run ``train`` inside ``with callback:``.
 
     Parameters
@@ -96,7 +96,12 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
                 f"greater_is_better is {args.greater_is_better}, which does not fit the name {name!r}; "
                 "correct it, or pass mode='min' or 'max'"
             )
-        self._watch(name, mode)
+        # The library's own heads compute cross-entropies and squared errors.
+        model = kwargs["model"]
+        head = type(model.get_base_model() if hasattr(model, "get_base_model") else model)
+        own_loss = name == "eval_loss" and head.__module__.startswith("transformers.models.")
+        self._watch(name, mode, 0.0 if own_loss else None)
+        self._plan(state.global_step, state.max_steps)
         ahead = NO_SCHEDULE
         if self.wait_for_schedule:
             ahead = outlook(

@@ -38,7 +38,7 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
     """
 
     _framework = "xgboost"
-    _live = (*BoosterAdapter._live, "_first", "_can_cut", "_trained_on", "_data")
+    _live = (*BoosterAdapter._live, "_first", "_can_cut", "_trained_on", "_data", "_rounds")
 
     def before_training(self, model: Any) -> Any:
         booster = model if isinstance(model, Booster) else model.cvfolds[0].bst
@@ -47,11 +47,11 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
         dart = config["name"] == "dart" or any(float(drops.get(key, 0)) for key in ("rate_drop", "one_drop"))
         if dart:
             warn_of_dart()
-        # A callback is told the names of the data sets, but neither their data nor which one is trained on.
-        call = caller_locals("xgboost", "train") if model is booster else {}
+        # A callback is told neither the number of rounds nor more of the data sets than their names.
+        call = caller_locals("xgboost", "train" if model is booster else "cv")
         evals = call.get("evals") or ()
         with self._claim.lock:
-            self._first = model.num_boosted_rounds()
+            self._first, self._rounds = model.num_boosted_rounds(), call.get("num_boost_round")
             self._can_cut = not dart and config["name"] != "gblinear"
             self._trained_on = [name for matrix, name in evals if matrix is call.get("dtrain")]
             self._data = fingerprint(matrix.get_label() for matrix, _ in evals)
@@ -100,6 +100,7 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
             value = float(value[0] if isinstance(value, tuple) else value)  # cv adds a deviation
             entry = [self._metric, self._monitor.mode, value if math.isfinite(value) else "nan"]
             model.set_attr(**{f"{_ROUND}{self._first + epoch}": json.dumps(entry)})
+            self._plan(epoch + 1, self._rounds)
             stop = self._step(value, self._first + epoch)
             if self._best_position >= 0 and self._can_cut:
                 self._mark_best(model)

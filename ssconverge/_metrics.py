@@ -12,6 +12,12 @@ _LOWER = re.compile(
 _HIGHER = re.compile(
     r"acc\d*|accuracy|auc(pr)?|auroc|f1|precision|recall|r2|m?iou|dice|bleu|rouge\w*|map\d*|ndcg|mrr|reward|psnr|ssim"
 )
+# A likelihood or a plain "loss" can go below 0, and so has no ideal.
+_DOWN_TO_0 = re.compile(
+    r"(\w+ )*(r?msl?e|s?ma[p]?e|mphe|m?log ?loss|m?error|\w*cross ?entropy"
+    r"|(squared|absolute) error|l[12]|wer|cer|brier)"
+)
+_UP_TO_1 = re.compile(r"(\w+ )*(acc\d*|accuracy|auc(pr)?|auroc|f1)( (score|macro|micro|weighted|\d+))*")
 VALIDATION = {"val", "valid", "validation", "eval", "dev"}
 
 
@@ -29,6 +35,16 @@ def direction(name: str) -> str | None:
         return "min"
     lower, higher = (any(map(pattern.fullmatch, parts)) for pattern in (_LOWER, _HIGHER))
     return None if lower == higher else "min" if lower else "max"
+
+
+def ideal(name: str, mode: str) -> float | None:
+    """The best value possible, if the name makes that certain."""
+    pattern, best = (_DOWN_TO_0, 0.0) if mode == "min" else (_UP_TO_1, 1.0)
+    parts = [word for word in words(name) if word not in (*VALIDATION, "epoch")]
+    transformed = {"log", "neg", "negative", "delta"} & set(
+        parts[:-2] if parts[-2:] == ["log", "loss"] else parts
+    )
+    return best if pattern.fullmatch(" ".join(parts)) and not transformed else None
 
 
 def is_validation(name: str) -> bool:

@@ -10,6 +10,7 @@ import importlib
 import inspect
 import sys
 from collections.abc import Mapping
+from itertools import accumulate
 from types import ModuleType
 from typing import Any
 
@@ -24,6 +25,8 @@ def upgrade(name: str, saved: Mapping[str, Any]) -> Saved:
     family = name.partition(".")[0]
     if family in _UPGRADES:
         state = _UPGRADES[family](state)
+    if family == "Monitor":
+        state["detector"] = _with_records(state, -1 if saved["options"]["mode"] == "max" else 1)
     return {**saved, "state": state}
 
 
@@ -37,7 +40,9 @@ def _unwrapped(state: Mapping[str, Any]) -> Saved:
 
 
 def _plateau(old: Saved) -> Saved:
-    n, gain = old["blocks"]["n_steps"], float(old["gain"])
+    blocks = old["blocks"]  # which had no unfiltered records, so the best levels stand in for them
+    records = {"record": blocks["best"], "records": list(accumulate(blocks["levels"]["full"], min))}
+    n, gain = blocks["n_steps"], float(old["gain"])
     change = f"lost at least {-gain:.3g}" if gain < 0 else f"gained at most {gain:.3g}"
     text = (
         f"The last {round(n / 2)} steps {change}; the tolerance for a gain is {float(old['tolerance']):.3g}."
@@ -50,12 +55,31 @@ def _plateau(old: Saved) -> Saved:
         "statistic": old["statistic"],
         "worsening": old["worsening"],
         "evidence": text,
-        "blocks": old["blocks"] | {"top": old["top"], "early": old["early"]},
+        "despite_schedule": False,
+        "blocks": blocks | {"top": old["top"], "early": old["early"], "whole": [], **records},
+        "last_step": {},
     }
 
 
 def _monitor(old: Saved) -> Saved:
-    return old | {"reader": {}}
+    rates = {"previous": old["schedule"]["lr"], "resting": True, "lr_at_best": None, "raised_at": -1}
+    return old | {"reader": {}, "schedule": old["schedule"] | rates}
+
+
+def _with_records(monitor: Saved, sign: int) -> Any:
+    """A monitor's detector, with the records that a `Plateau` alone can only guess."""
+    detector = monitor["detector"]
+    live = not isinstance(detector, dict)  # as it is in a pickle
+    if (detector._saved_as() if live else detector["class"]) != "Plateau":
+        return detector
+    saved = detector.state_dict() if live else upgrade("Plateau", detector) | {"version": 2}
+    blocks, values = saved["state"]["blocks"], monitor["history"]["values"]
+    losses = [sign * value for value in values if value is not None][::-1][: blocks["n_steps"]][::-1]
+    if bests := list(accumulate(losses, min)):
+        blocks |= {"record": bests[-1], "records": bests[blocks["size"] - 1 :: blocks["size"]]}
+    if live:
+        detector.load_state_dict(saved)
+    return detector if live else saved
 
 
 def _as_search(monitor: Any, kind: str, board: Saved) -> Any:
@@ -173,6 +197,7 @@ def read_report(old: Saved) -> Saved:
     """A pickled report's attributes, in the form that reports are pickled in today."""
     view, n = old["_view"], old["n_steps"]
     shown = {"best_index": view.best_index, "mode": view.mode, "name": view.name, "scale": view.statistic}
+    shown |= {"unit": "steps", "left": None}
     history = {"values": view.history.values[:n], "statistics": view.history.statistics[:n]}
     return {key: item for key, item in old.items() if key != "_view"} | {"view": encode(shown | history)}
 

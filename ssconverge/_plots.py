@@ -44,21 +44,23 @@ def plot_report(report: Report, ax: Any, rest: Floats | None = None) -> Axes:
     top.plot(*_thinned(values), color=BLUE, linewidth=1, label="objective")
     if rest is not None and len(rest):
         x, y = _thinned(rest)
-        top.plot(x + n, y, color=GREY, linewidth=1, label="the rest of the run")
+        top.plot(x + n, y, color=GREY, linewidth=1, label="rest of the log")
     finite = values[np.isfinite(values)]
     if finite.size and finite.min() > 0 and finite.max() / 10 > finite.min():
         top.set_yscale("log")
     top.set_ylim(top.get_ylim())  # the band may be wider than the data
     if finite.size > 8:
-        top.fill_between(*_band(values), color=BLUE, alpha=0.2, linewidth=0, label="noise, 2 deviations")
+        top.fill_between(*_band(values), color=BLUE, alpha=0.2, linewidth=0, label="noise")
     if report.best_value is not None:
         top.plot(view.best_index, values[view.best_index], "o", color=GREEN, label="best", clip_on=False)
+    if report.gain_bound and view.left != 0:
+        _forecast(top, report)
     if report.stopped:
         top.axvline(n - 1, color=RED, label="stop")
         bottom.axvline(n - 1, color=RED)
     top.set_title(str(report).splitlines()[0], loc="left", fontsize="medium", pad=22)
     top.set_ylabel(label(view.name or "objective"))
-    top.legend(**ABOVE, ncols=5)
+    top.legend(**ABOVE, ncols=6, columnspacing=1, handlelength=1.2)
 
     name, threshold = view.statistic
     bottom.plot(*_thinned(statistics), color="0.2", linewidth=1)
@@ -74,6 +76,26 @@ def plot_report(report: Report, ax: Any, rest: Floats | None = None) -> Axes:
     bottom.set_xlabel("step")
     bottom.set_ylabel(name, fontsize="small")
     return top
+
+
+def _forecast(ax: Axes, report: Report) -> None:
+    """Where the best value may go, up to the budget: as expected, and as far as its bound."""
+    assert (
+        report.best_value is not None and report.expected_gain is not None and report.gain_bound is not None
+    )
+    n, left = report.n_steps, report._view.left or report.n_steps
+    ahead = np.linspace(0, left, 50)
+    shape = np.log1p(ahead / n) / np.log1p(left / n) * (-1 if report._view.mode == "min" else 1)
+    expected, bound = (report.best_value + gain * shape for gain in (report.expected_gain, report.gain_bound))
+    ax.plot(n - 1 + ahead, expected, color=GREEN, linestyle=":", linewidth=1)
+    ax.fill_between(
+        n - 1 + ahead, report.best_value, bound, color=GREEN, alpha=0.25, linewidth=0, label="forecast"
+    )
+    low, high = ax.get_ylim()
+    margin = 0.02 * (high - low) if ax.get_yscale() == "linear" else 0.02 * abs(bound[-1])
+    if bound[-1] > margin or ax.get_yscale() == "linear":
+        ax.set_ylim(min(low, bound[-1] - margin), max(high, bound[-1] + margin))
+    ax.set_xlim(right=n - 1 + min(left, 9 * n))  # a mere ceiling would leave no room for the run
 
 
 def plot_stretches(

@@ -45,6 +45,8 @@ class View:
     mode: str
     statistic: tuple[str, float]  # its name, and its threshold for steady state
     name: str = ""  # the objective's
+    unit: str = "steps"
+    left: int | None = None  # steps in the budget
 
 
 _WHY = {
@@ -72,6 +74,11 @@ class Report:
         Evaluations that the signal made on top of the optimizer's own.
     evidence : str
         What the verdict rests on, in one sentence.
+    expected_gain : float or None
+        By how much the rest of the budget would still improve the best value. With no budget, by how much
+        as many steps again would. None while there is too little evidence.
+    gain_bound : float or None
+        Its 90% upper bound.
     """
 
     reason: Reason
@@ -80,6 +87,8 @@ class Report:
     best_value: float | None
     extra_evals: int
     evidence: str
+    expected_gain: float | None = field(default=None, compare=False)
+    gain_bound: float | None = field(default=None, compare=False)
     _view: View = field(repr=False, compare=False)
 
     @property
@@ -97,11 +106,20 @@ class Report:
             best = f"Best value {self.best_value:.6g} at step {self.best_step}."
         if self.extra_evals:
             best += f" The signal made {self.extra_evals} extra evaluations."
-        return f"{verdict}\n{best}\n{self.evidence}"
+        return f"{verdict}\n{best}{self._forecast()}\n{self.evidence}"
+
+    def _forecast(self) -> str:
+        left, unit = self._view.left, self._view.unit
+        if self.expected_gain is None or left == 0:
+            return ""
+        steps = f"Another {self.n_steps} {unit}" if left is None else f"The other {left} {unit}"
+        steps = "The last one" if left == 1 else steps
+        return f" {steps} would gain about {self.expected_gain:.2g}, at most {self.gain_bound:.2g}."
 
     def __reduce__(self) -> tuple[Any, ...]:
         view, n = self._view, self.n_steps
         shown = {"best_index": view.best_index, "mode": view.mode, "name": view.name, "scale": view.statistic}
+        shown |= {"unit": view.unit, "left": view.left}
         history = {"values": view.history.values[:n], "statistics": view.history.statistics[:n]}
         public = {name: item for name, item in vars(self).items() if name != "_view"}
         saved = public | {
@@ -118,7 +136,9 @@ class Report:
         history._take_fields(shown)
         name, threshold = shown["scale"]
         scale = name, math.nan if threshold is None else threshold
-        view = View(history, shown["best_index"], shown["mode"], scale, shown["name"])
+        view = View(
+            history, shown["best_index"], shown["mode"], scale, shown["name"], shown["unit"], shown["left"]
+        )
         vars(self).update(saved, reason=Reason(saved["reason"]), _view=view)
 
     def _one_line(self) -> str:

@@ -11,7 +11,8 @@ from typing import Any, ClassVar, NamedTuple
 from . import _checks
 from ._codec import Part
 
-CHANGE = 0.01  # a rate that has moved by this share makes another process of the run
+CHANGE = 0.01  # a rate that moves by less than this share has not changed
+JUMP = 1.2  # a resting rate that moves by this factor at once makes another process of the run
 
 
 class Outlook(NamedTuple):
@@ -30,6 +31,7 @@ class Outlook(NamedTuple):
 
 NO_SCHEDULE = Outlook()
 RATE_CHANGE = "a scheduled change of the learning rate"
+DECAY = "the learning rate to finish its decay"
 
 
 def differs(rate: float, other: float) -> bool:
@@ -45,6 +47,10 @@ class Schedule(Part):
         "best_at_cut": "_best_at_cut",
         "noise": "_noise",
         "best_at_first_cut": "_best_at_first_cut",
+        "previous": "_previous",
+        "resting": "_resting",
+        "lr_at_best": "_lr_at_best",
+        "raised_at": "_raised_at",
     }
 
     def __init__(self) -> None:
@@ -52,12 +58,23 @@ class Schedule(Part):
         self._lr = math.nan  # at the start of the present evidence
         self._best_at_cut = self._best_at_first_cut = math.inf
         self._noise = 0.0  # on the plateau before the first cut
+        self._previous = self._lr_at_best = math.nan
+        self._resting = True  # whether the last step kept the rate of the one before
+        self._raised_at = -1  # the last step at which the rate went up
 
     def restarts(self, outlook: Outlook, best: float, values: Sequence[float]) -> bool:
         """Take a step's rate, with the best loss and the values before it. True if the evidence is void."""
         assert outlook.lr is not None
         if math.isnan(self._lr):
-            self._lr = outlook.lr
+            self._lr = self._previous = outlook.lr
+        rested, previous = self._resting, self._previous
+        self._resting, self._previous = outlook.lr == previous, outlook.lr
+        raised = outlook.lr > previous and differs(outlook.lr, self._lr)
+        self._raised_at = len(values) if raised else self._raised_at
+        # A smooth decay is one process. A warm-up, a warm restart or a sudden drop begins another.
+        if not (raised or outlook.reducible or (rested and previous > JUMP * outlook.lr)):
+            self._lr = min(self._lr, outlook.lr)
+            return False
         # Once a cut has gained nothing, the cuts that follow it must not put off the stop for ever.
         if not differs(outlook.lr, self._lr) or (outlook.reducible and not self._cut_helped(best)):
             return False
@@ -69,10 +86,26 @@ class Schedule(Part):
         self._lr = outlook.lr
         return True
 
-    def holds(self, outlook: Outlook, best: float) -> bool:
+    def note_best(self) -> None:
+        """Hear that the present step is the best so far."""
+        self._lr_at_best = self._previous
+
+    def excuses_rise(self, n_steps: int) -> bool:
+        """Whether a warm-up or a warm restart has lately taken the rate above that of the best step."""
+        return self._raised_at >= n_steps / 2 and not self._previous <= JUMP * self._lr_at_best
+
+    @property
+    def expects_jump(self) -> bool:
+        """Whether a plateau waits for a sudden change of the rate, which no forecast can see past."""
+        return self.waiting_for == RATE_CHANGE
+
+    def holds(self, outlook: Outlook, best: float, n_steps: int) -> bool:
         """Whether a plateau at this step has something to wait for."""
+        falling = not self._resting and self._raised_at < n_steps - 1
         cut = "another cut of the learning rate" if outlook.reducible and self._cut_helped(best) else ""
-        self.waiting_for = outlook.hold or cut
+        # A decay that has been waited for is not over until the rate rests.
+        awaited = outlook.hold == RATE_CHANGE or (not outlook.hold and self.waiting_for == DECAY)
+        self.waiting_for = DECAY if awaited and falling else outlook.hold or cut
         return bool(self.waiting_for)
 
     def _cut_helped(self, best: float) -> bool:

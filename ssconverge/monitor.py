@@ -10,7 +10,7 @@ from ._observation import Observation, is_finite, objective, read_signal
 from ._options import checked, documented
 from ._progress import Progress
 from ._report import History, Reason, Report, View
-from ._rules import RULES, Facts, Reader
+from ._rules import RULES, Facts, Pace, Reader
 from ._schedules import NO_SCHEDULE, RATE_CHANGE, Outlook, Schedule
 from ._state import Stateful
 from .detectors import Detector, Plateau, State
@@ -18,6 +18,7 @@ from .detectors._base import fresh_copy
 
 # An overflow in mixed precision can spoil a step or two and heal. Five in a row have not.
 NON_FINITE_RUN = 5
+UNITS = {"population": "generations", "trials": "trials"}
 LUCK = 3.0  # the best of many noisy values is about this many deviations too good
 
 
@@ -35,8 +36,8 @@ class Monitor(Stateful):
         "solver" for observations that count their parameters, and otherwise "curve".
     mode : {"min", "max"}
         Whether lower or higher values are better.
-    name : str
-        What to call the objective in a plot.
+    name, unit : str
+        What to call the objective in a plot, and the steps in a forecast, such as "epochs".
     ...
 
     Examples
@@ -50,7 +51,7 @@ class Monitor(Stateful):
     <Reason.STEADY: 'steady'>
     """
 
-    _options = ("kind", "mode", "name", "budget", "ideal", "min_gain", "warmup")
+    _options = ("kind", "mode", "name", "unit", "budget", "ideal", "min_gain", "warmup")
     _kept = ("detector", "verbose")
     _fields: ClassVar = {
         "detector": "detector",
@@ -72,6 +73,7 @@ class Monitor(Stateful):
         kind: str | None = None,
         mode: str = "min",
         name: str = "",
+        unit: str = "",
         budget: int | None = None,
         ideal: float | None = None,
         min_gain: float | None = None,
@@ -87,6 +89,7 @@ class Monitor(Stateful):
         self.kind = None if kind is None else _checks.choice("kind", kind, tuple(RULES))
         self.mode = _checks.choice("mode", mode, ("min", "max"))
         self.name = _checks.text("name", name)
+        self.unit = _checks.text("unit", unit) or UNITS.get(self.kind or "", "steps")
         self._sign = 1.0 if mode == "min" else -1.0
         self.ideal: float | None = shared["ideal"]
         self.min_gain: float | None = shared["min_gain"]
@@ -148,10 +151,10 @@ class Monitor(Stateful):
         Parameters
         ----------
         lr : float, optional
-            The learning rate that gave this value. A change of over 1% restarts the evidence.
+            The learning rate that gave this value. A warm-up or a sudden change restarts the evidence.
         hold : bool or str
-            True while a drop of the rate is still ahead, or words for whatever else the run waits
-            for. Only NaN or infinite values can then stop it.
+            True while a drop of the rate is still ahead: a plateau then waits, and a clear rise does not. Or
+            words for whatever else the run waits for: only NaN or infinite values can then stop it.
         reducible : bool
             True if a scheduler will answer a plateau by cutting `lr`. The run then goes on while cuts help.
         point : dict or array, optional
@@ -193,19 +196,32 @@ class Monitor(Stateful):
         self._history.statistics.append(math.nan if state is State.UNDECIDED else self.detector.statistic)
         if finite and (level < self._best_loss or (self._best_step < self.warmup <= index and not searching)):
             self._best_step, self._best_loss = index, level
+            self._schedule.note_best()
             if self._facts.ideal is not None and level < self._facts.ideal:
                 self._facts.ideal = None
         self._non_finite = 0 if finite or searching else self._non_finite + 1
 
-        self._schedule.waiting_for = ""
+        if outlook is NO_SCHEDULE:
+            held, self._schedule.waiting_for = False, ""
+        else:
+            held = self._schedule.holds(outlook, self._best_loss, index + 1)
         if counts and self._non_finite >= NON_FINITE_RUN:
             return Reason.NON_FINITE
-        held = outlook is not NO_SCHEDULE and self._schedule.holds(outlook, self._best_loss)
-        if self._facts.ideal is not None and outlook.hold in ("", RATE_CHANGE) and self._is_ideal(loss):
+        firm = outlook.hold not in ("", RATE_CHANGE)  # the caller waits for something other than the rate
+        if self._facts.ideal is not None and not firm and self._is_ideal(loss):
             return Reason.STEADY
-        if state is State.STEADY and not held:
-            return Reason.WORSENING if self.detector.explain_verdict().worsening else Reason.STEADY
-        return Reason.RUNNING
+        return self._weigh_stop(held, firm) if state is State.STEADY else Reason.RUNNING
+
+    def _weigh_stop(self, held: bool, firm: bool) -> Reason:
+        """The verdict on a step that the detector calls steady."""
+        said = self.detector.explain_verdict()
+        if said.worsening and not firm and self._schedule.excuses_rise(len(self._history.values)):
+            self._schedule.waiting_for = "the learning rate to come down again"
+            return Reason.RUNNING
+        if firm or (held and not said.despite_schedule):
+            return Reason.RUNNING
+        self._schedule.waiting_for = ""
+        return Reason.WORSENING if said.worsening else Reason.STEADY
 
     def _varies(self, loss: float | Observation) -> bool:
         """False during an opening run of one value, which is a penalty or a stall, and no evidence."""
@@ -232,17 +248,29 @@ class Monitor(Stateful):
     def report(self) -> Report:
         """The verdict so far."""
         found, said = self._best_step >= 0, self.detector.explain_verdict()
+        n, budget = len(self._history.values), self._facts.budget
+        left = None if budget is None or n > budget else budget - n
+        expected, bound = self._forecast(said.pace, n if left is None else left)
+        scale = said.statistic, said.threshold
         return Report(
             reason=self._reason,
-            n_steps=len(self._history.values),
+            n_steps=n,
             best_step=self._best_step if found else None,
             best_value=self._sign * self._best_loss if found else None,
             extra_evals=self._extra_evals,
             evidence=self._evidence(said.text),
-            _view=View(
-                self._history, self._best_step, self.mode, (said.statistic, said.threshold), self.name
-            ),
+            expected_gain=expected,
+            gain_bound=bound,
+            _view=View(self._history, self._best_step, self.mode, scale, self.name, self.unit, left),
         )
+
+    def _forecast(self, pace: Pace | None, steps: int) -> tuple[float, float] | tuple[None, None]:
+        """The expected gain in so many more steps, and its bound."""
+        if self._reason is Reason.NON_FINITE or pace is None or self._schedule.expects_jump:
+            return None, None
+        room = math.inf if self._facts.ideal is None else self._best_loss - self._facts.ideal
+        expected, bound = min(pace.gain_in(steps), room), min(pace.bound_in(steps), room)
+        return (expected, bound) if math.isfinite(bound) else (None, None)
 
     def _evidence(self, verdict: str) -> str:
         if self._reason is Reason.NON_FINITE:

@@ -19,7 +19,7 @@ def problems(sizes):
 
 def exact(library, solver, problem):
     """Success, value and work, with no option set. Half the problems keep BBOB's offset, and half have 0."""
-    fun, size, seed = cocoex.BareProblem("bbob", *problem), problem[1], seed_of(*problem)
+    fun, size, seed = cocoex.BareProblem("bbob", *problem), problem[1], seed_of(solver, *problem)
     offset = fun.best_value() * (seed % 2)
     where = np.random.default_rng(seed).uniform(-4, 4, size) if solver == "basinhopping" else [(-5, 5)] * size
     result = getattr(steady if library == "ours" else optimize, solver)(

@@ -47,7 +47,7 @@ def _rules(first):
     found = {OURS: default}
     for caution in CAUTIONS:
         found[f"caution {caution:g}"] = partial(default, caution=caution)
-    if first.kind == "study":
+    if first.kind != "solver":
         found["with a budget"] = partial(rules.ours, budget=len(first.work))
     if first.kind == "solver":
         found["with WorstOfN" if searching else "with no signal"] = partial(rules.ours, signal=searching)

@@ -21,6 +21,8 @@ MONITOR = """monitor : str, optional
 class BoosterAdapter(TrainingAdapter):
     """A position is a round, counted from the model's first."""
 
+    _unit = "rounds"
+
     def _choose(self, results: Sequence[tuple[str, str]], trained_on: Collection[str]) -> int:
         """The index of the (data set, metric) to watch, among results in order of preference."""
         names = [f"{data}-{metric}" for data, metric in results]

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
-from ssconverge import Detector, Report, _metrics
+from ssconverge import Detector, Monitor, Report, _metrics
 from ssconverge._schedules import NO_SCHEDULE, Outlook
 
 from .._common.adapter import Adapter
@@ -25,6 +26,7 @@ class TrainingAdapter(Adapter):
     }
     monitor: str | None = None
     mode: str | None
+    _unit = "evaluations"
 
     def __init__(
         self,
@@ -46,6 +48,7 @@ class TrainingAdapter(Adapter):
         self._monitor = self._new_monitor(kind="curve")
         self._metric = ""  # settled at the first evaluation, with the direction
         self._best_position = -1
+        self._first_seen: tuple[int, float] | None = None  # an evaluation's count, and the progress then
 
     def _begin_training(self, holder: Any, start: Start) -> None:
         """Take the stopper for the training that `holder` stands for, afresh unless it is the same run."""
@@ -80,11 +83,26 @@ class TrainingAdapter(Adapter):
             )
         return mode
 
-    def _watch(self, name: str, framework_mode: str | None = None) -> None:
-        """Settle the metric and its direction, if this is the first evaluation."""
+    def _watch(self, name: str, framework_mode: str | None = None, ideal: float | None = None) -> None:
+        """Settle the metric, its direction and its ideal, if this is the first evaluation."""
         if not self._metric:
             mode = self._direction(name, framework_mode)
-            self._metric, self._monitor = name, self._new_monitor(kind="curve", mode=mode, name=name)
+            self._metric, self._monitor = name, self._curve_monitor(name, mode, ideal)
+
+    def _curve_monitor(self, name: str, mode: str, ideal: float | None = None) -> Monitor:
+        ideal = _metrics.ideal(name, mode) if ideal is None or mode == "max" else ideal
+        return self._new_monitor(kind="curve", mode=mode, name=name, unit=self._unit, ideal=ideal)
+
+    def _plan(self, done: float, total: float | None) -> None:
+        """Before an evaluation, turn the progress in epochs or steps into a budget of evaluations."""
+        n = self.report.n_steps + 1
+        if self._first_seen is None:
+            self._first_seen = n, done
+        first_n, first_done = self._first_seen
+        if self.budget is None and n > first_n and done > first_done:
+            spacing = (done - first_done) / (n - first_n)
+            known = total is not None and done <= total < math.inf
+            self._monitor.budget = n + int(((total or 0) - done) / spacing + 1e-6) if known else None
 
     def _step(self, value: Any, position: int, outlook: Outlook = NO_SCHEDULE) -> bool:
         """Take an evaluation, unless it repeats one from before a checkpoint. True means stop."""

@@ -34,6 +34,15 @@ def _parser() -> argparse.ArgumentParser:
         "--column", metavar="NAME", help="the column or study to watch; by default the obvious one"
     )
     old_run.add_argument("--mode", choices=("min", "max"), help="whether lower or higher is better")
+    old_run.add_argument(
+        "--budget", type=int, metavar="N", help="the most steps; by default the log's length"
+    )
+    old_run.add_argument(
+        "--ideal", type=float, metavar="X", help="the best value possible, such as 0 for a loss"
+    )
+    old_run.add_argument(
+        "--min-gain", type=float, metavar="X", help="a remaining gain that is nothing to you"
+    )
     old_run.add_argument("--caution", type=float, metavar="X", help="more is later and safer (default 1)")
 
     process = commands.add_parser("detect", help="list the steady and transient stretches of process signals")

@@ -104,6 +104,6 @@ def run(args: object) -> None:
         (work, quality), (our_work, our_quality) = job(False), job(True)
         cells = f"{work:,}", f"{our_work:,}", measure, f"{quality:#.4g}", f"{our_quality:#.4g}"
         print(row.format(name, unit, *cells), flush=True)
-    print("\nWithout: scipy's own tolerances, 200 generations, 400 trials, 500 epochs. With: ssconverge's defaults.")
+    print("\nWithout: scipy's tolerances, 200 generations, 400 trials, 500 epochs. With: our defaults.")
     print("Work includes ssconverge's extra evaluations.")
     print("The search is a mean of 5 runs. Its noise is 0.1, and the true loss at its optimum is 0.")

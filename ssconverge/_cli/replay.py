@@ -15,9 +15,11 @@ from .. import Detector, Monitor, Report
 from .._checks import Floats
 from .._logs import LogError, Table, series
 from .._logs.table import Column, key
-from .._metrics import direction, is_training
+from .._metrics import direction, ideal, is_training
 from .._schedules import CHANGE
 from .common import make_detector, read, save_plot, show
+
+PATIENCES = (5, 10, 20)
 
 
 @dataclass
@@ -57,9 +59,9 @@ def _curve(table: Table, args: argparse.Namespace, detector: Detector) -> Outcom
         )
     order = series.in_order(table, column)
     values, rows = column.values[order], column.rows[order]
-    monitor = Monitor(
-        kind="curve", mode=args.mode or _mode(table, column, values), name=column.name, detector=detector
-    )
+    mode = args.mode or _mode(table, column, values)
+    options = _options(args, len(values), detector, ideal(column.name, mode))
+    monitor = Monitor(kind="curve", mode=mode, name=column.name, **options)
     rates = series.rates(table, column, rows)
     if rates is None:
         if any(map(monitor.update, values)) and table.find(series.EPOCHS):
@@ -78,6 +80,17 @@ def _curve(table: Table, args: argparse.Namespace, detector: Detector) -> Outcom
     if counter is None or counter is column or not table.named:
         return Outcome(column.name, monitor.report, values, table.notes)
     return Outcome(column.name, monitor.report, values, table.notes, counter.name, counter.at(rows))
+
+
+def _options(
+    args: argparse.Namespace, length: int, detector: Detector, known: float | None = None
+) -> dict[str, Any]:
+    return {
+        "budget": max(length, 1) if args.budget is None else args.budget,
+        "ideal": known if args.ideal is None else args.ideal,
+        "min_gain": args.min_gain,
+        "detector": detector,
+    }
 
 
 def _mode(table: Table, column: Column, values: Floats) -> str:
@@ -115,7 +128,8 @@ def _dataframe(table: Table, args: argparse.Namespace, detector: Detector) -> Ou
         )
     trials = trials_of(table, column)
     mode = args.mode or _mode(table, column, np.array([trial.value for trial in trials], float))
-    return _trials(column.name, trials, [1.0 if mode == "min" else -1.0], detector, table.notes)
+    options = _options(args, len(table.find(["number"]).rows), detector)  # type: ignore[union-attr]
+    return _trials(column.name, trials, [1.0 if mode == "min" else -1.0], options, table.notes)
 
 
 def _storage(studies: dict[str, Any], args: argparse.Namespace, detector: Detector) -> Outcome:
@@ -133,11 +147,18 @@ def _storage(studies: dict[str, Any], args: argparse.Namespace, detector: Detect
         raise LogError(f"--mode {args.mode} is not the direction stored with the study; leave it out")
     trials = sorted(studies[names[0]].get_trials(deepcopy=False), key=finishing_order)
     notes = ["The objective is the hypervolume of the study's front."] * (len(signs) > 1)
-    return _trials(names[0], trials, signs, detector, notes, studies[names[0]].user_attrs)
+    return _trials(
+        names[0], trials, signs, _options(args, len(trials), detector), notes, studies[names[0]].user_attrs
+    )
 
 
 def _trials(
-    name: str, trials: list[Any], signs: list[float], detector: Detector, notes: list[str], stored: Any = None
+    name: str,
+    trials: list[Any],
+    signs: list[float],
+    options: dict[str, Any],
+    notes: list[str],
+    stored: Any = None,
 ) -> Outcome:
     from ssconverge.integrations.optuna._replay import Replay, is_usable
     from ssconverge.integrations.optuna._stored import stored_sampling
@@ -148,7 +169,7 @@ def _trials(
     replay, first_stop = (
         Replay(
             signs,
-            partial(Monitor, name=name, detector=detector, warmup=stored_sampling(stored or {}).start_up),
+            partial(Monitor, name=name, **options, warmup=stored_sampling(stored or {}).start_up),
         ),
         None,
     )
@@ -180,7 +201,25 @@ def _summary(outcome: Outcome) -> dict[str, Any]:
         "missed_gain": None
         if overall is None or report.best_value is None
         else abs(overall - report.best_value),
+        "expected_gain": report.expected_gain,
+        "gain_bound": report.gain_bound,
+        "patience": [_patience(outcome.values, mode, wait) for wait in PATIENCES] if finite.size else [],
         "notes": outcome.notes,
+    }
+
+
+def _patience(values: Floats, mode: str, wait: int) -> dict[str, Any]:
+    """What stopping after `wait` steps with no new best would have done."""
+    sign = 1 if mode == "min" else -1
+    best = np.minimum.accumulate(np.where(np.isfinite(values), sign * values, np.inf))
+    stale = best[wait:] == best[:-wait]
+    n = wait + int(stale.argmax()) + 1 if stale.any() else len(values)
+    return {
+        "patience": wait,
+        "n_steps": n,
+        "best_value": float(sign * best[n - 1]),
+        "saved": 1 - n / len(values),
+        "missed_gain": float(best[n - 1] - best[-1]),
     }
 
 
@@ -188,9 +227,20 @@ def _lines(outcome: Outcome, result: dict[str, Any]) -> Iterator[str]:
     report, better = outcome.report, "lower" if result["mode"] == "min" else "higher"
     yield f"Read {result['n_values']} values of {outcome.name!r}; {better} is better."
     yield from str(report).splitlines()
-    if not report.stopped:
-        return
-    place = ""
+    if report.stopped:
+        yield from _consequences(outcome, result)
+    if result["patience"] and report.best_value is not None:
+        yield ""
+        yield f"{'Rule':<12}{'Steps':>9}{'Saved':>7}{'Best value':>13}{'Missed':>11}"
+        for name, row in [
+            ("ssconverge", result),
+            *((f"patience {r['patience']}", r) for r in result["patience"]),
+        ]:
+            yield "{:<12}{n_steps:>9}{saved:>7.0%}{best_value:>13.6g}{missed_gain:>11.3g}".format(name, **row)
+
+
+def _consequences(outcome: Outcome, result: dict[str, Any]) -> Iterator[str]:
+    report, place = outcome.report, ""
     if outcome.counter:
         place = (
             f" at {outcome.counter} {outcome.counts[report.n_steps - 1]:.10g} of {outcome.counts[-1]:.10g}"

@@ -7,23 +7,25 @@ from typing import NamedTuple
 
 from .._observation import Observation
 from . import curve, hops, population, solver, trials
-from .base import Facts, Reader, Verdict
+from .base import Facts, Pace, Reader, Verdict
 from .blocks import Blocks
+from .window import pace_of_best
 
-__all__ = ["RULES", "Blocks", "Facts", "Reader", "Verdict", "kind_of"]
+__all__ = ["RULES", "Blocks", "Facts", "Pace", "Reader", "Verdict", "kind_of"]
 
 
 class Rule(NamedTuple):
     reader: type[Reader]  # the monitor's half, which serves any detector
     judge: Callable[[Blocks, Observation, Facts, float], Verdict]  # Plateau's half
+    pace: Callable[[Blocks, Observation, Facts], Pace | None]  # for the forecast
 
 
 RULES = {
-    "curve": Rule(Reader, curve.judge),
-    "solver": Rule(Reader, solver.judge),
-    "population": Rule(population.Population, population.judge),
-    "trials": Rule(trials.Trials, trials.judge),
-    "hops": Rule(hops.Hops, hops.judge),
+    "curve": Rule(Reader, curve.judge, curve.pace),
+    "solver": Rule(Reader, solver.judge, pace_of_best),
+    "population": Rule(population.Population, population.judge, pace_of_best),
+    "trials": Rule(trials.Trials, trials.judge, trials.pace),
+    "hops": Rule(hops.Hops, hops.judge, lambda *_: None),  # a better basin comes by luck, at no pace
 }
 
 

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from .._codec import Part
 from .._observation import Observation, as_loss, read
 from .._trace import State
+
+BOUND = 3.0  # times the expected gain: nine in ten recorded curves and studies gain less
 
 
 @dataclass(slots=True)
@@ -26,6 +29,21 @@ class Verdict(NamedTuple):
     statistic: float = 0.0  # at most 1 for STEADY
     evidence: str = "Too little evidence yet."
     worsening: bool = False
+    despite_schedule: bool = False  # whether no change of the learning rate is worth waiting for
+
+
+class Pace(NamedTuple):
+    """How fast the best value improves. Runs gain about as much each time that their length doubles."""
+
+    per_doubling: float
+    n_steps: int  # the length that is to double
+    luck: float = 0.0  # what noise may add to the bound, for each doubling
+
+    def gain_in(self, steps: int) -> float:
+        return self.per_doubling * math.log2(1 + steps / self.n_steps)
+
+    def bound_in(self, steps: int) -> float:
+        return (BOUND * self.per_doubling + self.luck) * math.log2(1 + steps / self.n_steps)
 
 
 class Reader(Part):

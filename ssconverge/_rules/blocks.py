@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import sys
-from typing import ClassVar
+from statistics import median
+from typing import Any, ClassVar
 
 from .._codec import Part
 
@@ -51,6 +52,9 @@ class Blocks(Part):
         "best": "_best",
         "top": "_top",
         "early": "_early",
+        "records": "_records",
+        "record": "_record",
+        "whole": "_whole",
     }
 
     def __init__(self) -> None:
@@ -61,9 +65,24 @@ class Blocks(Part):
         self._bests: list[float] = []  # the best level after 1, 2, 4, 8... steps
         self._best = math.inf
         self._top = self._early = -math.inf  # what is kept of the run before a restart
+        self._record = math.inf  # the best value itself, unfiltered,
+        self._records: list[float] = []  # and what it was at the end of each block
+        self._whole: list[Blocks] = []  # after a restart, the blocks of the whole run
 
-    def add(self, level: float, scatter: float) -> bool:
-        """Take a step. True if it completes a block."""
+    def _item(self, name: str) -> Any:
+        return Blocks() if name == "whole" else 0.0
+
+    @property
+    def whole(self) -> Blocks:
+        """The whole run, across any restarts."""
+        return self._whole[0] if self._whole else self
+
+    def add(self, level: float, scatter: float, value: float | None = None) -> bool:
+        """Take a step, with the objective's `value` if that is not the level. True if it ends a block."""
+        if self._whole:
+            self._whole[0].add(level, scatter, value)
+        if (value := level if value is None else value) < self._record:
+            self._record = value
         older, old = self._recent if self.n_steps else (level, level)
         self._recent = [old, level]
         # Comparisons, not calls of min and max, since this runs at every step.
@@ -81,8 +100,10 @@ class Blocks(Part):
             self._best = level
         if self.n_steps & (self.n_steps - 1) == 0:
             self._bests.append(self._best)
+        if count == size:
+            self._records.append(self._record)
         if self.n_steps == BLOCKS * size:
-            self.size *= 2
+            self.size, self._records = 2 * size, self._records[1::2]
         return count == size
 
     @property
@@ -97,13 +118,27 @@ class Blocks(Part):
         low, high = self._bests[math.floor(place)], self._bests[math.ceil(place)]
         return max(self._early, low + (high - low) * (place % 1))
 
+    @property
+    def latest(self) -> float:
+        """The last level, unfiltered."""
+        return self._recent[1]
+
+    @property
+    def noise(self) -> float:
+        """The usual noise from step to step in the last half of the run."""
+        return median(self.jitters.full[len(self.jitters.full) // 2 :])
+
     def level_at(self, share: float) -> float:
         """The level when this share of the steps had passed."""
         return self.levels.full[max(round(share * len(self.levels.full)) - 1, 0)]
 
+    def record_at(self, share: float) -> float:
+        """The best value when this share of the steps had passed."""
+        return self._records[max(int(share * len(self._records)) - 1, 0)]
+
     def restarted(self) -> Blocks:
         """Empty blocks that keep how far the run has come, or a flat stretch would pass for a slow start."""
         fresh = Blocks()
-        fresh._top = self.top
+        fresh._top, fresh._whole = self.top, [self.whole] * bool(self.whole.n_steps)
         fresh._early = self.early if self._early == -math.inf and self.n_steps >= 4 else self._early
         return fresh

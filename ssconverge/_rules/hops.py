@@ -14,7 +14,7 @@ from .window import SCATTER_SHARE, too_short, weigh
 
 HOPS_PER_PARAM = 50  # five times a local solver's wait,
 LEAST_HOPS = 400  # and at least this
-FOUND_BY = 0.1  # the best must date from this first share of the run: the next may take as long again
+FOUND_BY = 0.05  # the best must date from this first share of the run: after a tenth, 4% are still beaten
 SAME = 1e-7  # of the gap from a blind guess to the best: two minima this close are one
 
 

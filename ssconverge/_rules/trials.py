@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 
 from .. import _checks
 from .._observation import Observation, objective
-from .base import Facts, Reader, Verdict
+from .base import Facts, Pace, Reader, Verdict
 from .blocks import Blocks
 from .front import Front
 from .leaderboard import GAPS, LEADERS, Leaderboard, Neighbours, with_signal
-from .window import first_to_stop, steady_level, too_short, weigh
+from .window import first_to_stop, steady_level, too_short, weigh, worth_the_rest
 
 TRIALS_PER_PARAM = 10  # more parameters mean longer waits for a better trial,
 LONGEST_WAIT = 50  # but few of many parameters matter, and a study of 100 trials must be able to stop,
@@ -87,16 +87,17 @@ def _tied(blocks: Blocks, step: Observation) -> Verdict | None:
     return weigh(0.0, 0.0, f"The {LEADERS} best trials have been tied for {blocks.n_steps // 2} trials.")
 
 
+def pace(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None:
+    """While the leaders lie far apart, a new best is likely."""
+    if step.leaders is None or step.level is None or not step.noise or blocks.n_steps < LEADERS:
+        return None
+    return Pace(LEAD_SHARE * (step.leaders - step.level) + GAP_SHARE * step.noise / GAPS, facts.n_steps)
+
+
 def _little_left(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict | None:
-    """The rest of the budget would gain little. While the leaders lie far apart, a new best is likely."""
-    n, budget = facts.n_steps, facts.budget
-    if budget is None or n >= budget or step.leaders is None or blocks.n_steps < caution * LEADERS:
+    """The rest of the budget would gain little."""
+    n, budget, going = facts.n_steps, facts.budget, pace(blocks, step, facts)
+    if budget is None or n >= budget or going is None or blocks.n_steps < caution * LEADERS:
         return None
-    assert step.level is not None and step.noise is not None
-    gap = step.noise / GAPS
-    gain = (LEAD_SHARE * (step.leaders - step.level) + GAP_SHARE * gap) * math.log2(budget / n)
-    tolerance = max(TOLERANCE * gap * min(USUAL_BUDGET / budget, 1), facts.min_gain) / caution
-    if not gap:  # most guesses so far are as good as the best, which gives no scale
-        return None
-    text = f"The leading trials promise a gain of {gain:.3g}; the tolerance for a gain is {tolerance:.3g}."
-    return weigh(gain, tolerance, text)
+    scale = (step.noise or 0.0) / GAPS * min(USUAL_BUDGET / budget, 1)
+    return worth_the_rest(going.gain_in(budget - n), max(TOLERANCE * scale, facts.min_gain) / caution)

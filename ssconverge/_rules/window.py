@@ -8,7 +8,7 @@ from statistics import median
 
 from .._observation import Observation
 from .._trace import State
-from .base import Facts, Verdict
+from .base import Facts, Pace, Verdict
 from .blocks import Blocks
 
 LEAST_STEPS = 30  # fewer give too rough a measure of the noise,
@@ -107,11 +107,29 @@ def weigh(gain: float, tolerance: float, evidence: str, worsening: bool = False)
     return Verdict(State.STEADY if statistic <= 1 else State.TRANSIENT, statistic, evidence, worsening)
 
 
+def worth_the_rest(gain: float, tolerance: float) -> Verdict:
+    """STEADY if what the rest of the budget would gain is within its tolerance."""
+    verdict = "is not" if gain <= tolerance else "is"
+    return weigh(
+        gain,
+        tolerance,
+        f"The rest of the budget {verdict} worth a run: that takes a gain of {tolerance:.3g}.",
+    )
+
+
 def first_to_stop(*verdicts: Verdict | None) -> Verdict:
     """Of several tests, any of which may stop the run, the one that is nearest to doing so."""
     given = [verdict for verdict in verdicts if verdict]
     decided = [verdict for verdict in given if verdict.state is not State.UNDECIDED]
     return min(decided, key=lambda verdict: verdict.statistic) if decided else given[0]
+
+
+def pace_of_best(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None:
+    """For a solver or a population, whose noise sets records of its own."""
+    if blocks.n_steps < LEAST_STEPS:
+        return None
+    luck = step.scatter if step.scatter is not None or step.leaders is None else step.noise
+    return Pace((blocks.record_at(0.5) - blocks.record_at(1) + (luck or 0.0)) / 2, blocks.n_steps)
 
 
 def _is_slowing(levels: list[float]) -> bool:

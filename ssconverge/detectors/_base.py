@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _checks
 from .._observation import Observation, read
-from .._rules import Facts
+from .._rules import Facts, Pace
 from .._state import Stateful
 from .._trace import STATES, State, Trace
 
@@ -22,7 +22,9 @@ class Explanation(NamedTuple):
     text: str  # the evidence, as one sentence
     statistic: str = "statistic"  # for a picture: the statistic's name,
     threshold: float = math.nan  # and its threshold for steady state
-    worsening: bool = False  # whether a STEADY verdict is that of a stream that is rising
+    worsening: bool = False  # whether a STEADY verdict is that of a stream that is rising,
+    despite_schedule: bool = False  # and so clearly that no change of the learning rate is worth waiting for
+    pace: Pace | None = None  # for a forecast
 
 
 class Detector(Stateful, abc.ABC):

@@ -40,7 +40,9 @@ class Plateau(Detector):
         "statistic": "statistic",
         "evidence": "_evidence",
         "worsening": "_worsening",
+        "despite_schedule": "_despite_schedule",
         "blocks": "_blocks",
+        "last_step": "_saved_step",
     }
     _live = ("_facts",)
 
@@ -50,7 +52,7 @@ class Plateau(Detector):
         self.reset()
 
     def reset(self) -> None:
-        self._blocks = Blocks()
+        self._blocks, self._step = Blocks(), PLAIN
         self._take(Verdict())
 
     def take_facts(self, facts: Facts) -> None:
@@ -64,17 +66,32 @@ class Plateau(Detector):
         if type(x) is float or not isinstance(x := read(x), Observation):
             due, step = math.isfinite(x) and self._blocks.add(x, 0.0), PLAIN
         else:
-            due, step = is_finite(x) and self._blocks.add(_watched(x), x.scatter or 0.0), x
+            due, step = is_finite(x) and self._blocks.add(_watched(x), x.scatter or 0.0, objective(x)), x
         if due:
-            rule = RULES[self._facts.kind or kind_of(step)]
+            self._step, rule = step, RULES[self._facts.kind or kind_of(step)]
             self._take(rule.judge(self._blocks, step, self._facts, self.caution))
         return self.state
 
     def _take(self, verdict: Verdict) -> None:
-        self.state, self.statistic, self._evidence, self._worsening = verdict
+        self.state, self.statistic, self._evidence, self._worsening, self._despite_schedule = verdict
 
     def explain_verdict(self) -> Explanation:
-        return Explanation(self._evidence, "gain / tolerance", 1.0, self._worsening)
+        pace = RULES[self._facts.kind or kind_of(self._step)].pace(self._blocks, self._step, self._facts)
+        return Explanation(
+            self._evidence, "gain / tolerance", 1.0, self._worsening, self._despite_schedule, pace
+        )
+
+    @property
+    def _saved_step(self) -> dict[str, float]:
+        """What a forecast needs of the last step that was judged."""
+        parts = {
+            name: getattr(self._step, name) for name in ("level", "noise", "scatter", "leaders", "n_params")
+        }
+        return {name: float(part) for name, part in parts.items() if part is not None}
+
+    @_saved_step.setter
+    def _saved_step(self, parts: dict[str, Any]) -> None:
+        self._step = Observation(0.0, **parts | {"n_params": int(parts.get("n_params", 0))})
 
 
 def _watched(step: Observation) -> float:

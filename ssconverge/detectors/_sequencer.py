@@ -94,7 +94,7 @@ class Sequencer(Detector):
         return self.state
 
     def explain_verdict(self) -> Explanation:
-        inner = self.detector.explain_verdict()._replace(worsening=False)
+        inner = self.detector.explain_verdict()._replace(worsening=False, despite_schedule=False, pace=None)
         return (
             inner._replace(text="No transient has been seen yet.") if self.state is State.UNDECIDED else inner
         )

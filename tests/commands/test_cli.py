@@ -115,7 +115,7 @@ def test_event_files(cli, tmp_path):
 
 @pytest.mark.parametrize("kind", ["sqlite", "journal", "dataframe"])
 def test_studies_get_the_rule_for_studies_and_stay_unchanged(cli, tmp_path, kind):
-    path, stop, stops = tmp_path / "study", SteadyStateCallback(), []
+    path, stop, stops = tmp_path / "study", SteadyStateCallback(budget=130), []
     storage = {"sqlite": f"sqlite:///{path}", "journal": JournalStorage(JournalFileBackend(str(path)))}.get(
         kind
     )
@@ -137,6 +137,20 @@ def test_studies_get_the_rule_for_studies_and_stay_unchanged(cli, tmp_path, kind
     assert verdict(result) == (129, stops[0].n_steps, stops[0].best_step, stops[0].best_value)
     assert result["best_overall"] == pytest.approx(study.best_value)
     assert {file: hashlib.sha256(file.read_bytes()).digest() for file in tmp_path.iterdir()} == before
+
+
+def test_the_budget_the_ideal_and_patience(cli):
+    values = (0.3 + (1 + np.arange(28)) ** -2.5).round(5)
+    log = "epoch,val_loss\n" + "".join(f"{i},{v}\n" for i, v in enumerate(values))
+    for options, known in (
+        (("--ideal", 0), {"budget": 28, "ideal": 0}),
+        (("--ideal", 0, "--budget", 1000), {}),
+        (("--min-gain", 0.01), {"budget": 28, "min_gain": 0.01}),
+    ):
+        assert cli("replay", log, *options)["n_steps"] == replay(values, **known).n_steps
+    result = cli("replay", "loss\n" + "\n".join(map(str, [9, 3, *[4] * 7, 2, *[4] * 15, 1])))
+    assert [(row["n_steps"], row["missed_gain"]) for row in result["patience"]] == [(7, 2), (20, 1), (26, 0)]
+    assert "patience 20" in cli("replay", log, as_json=False)
 
 
 def test_a_logged_rate_makes_a_plateau_wait(cli):

@@ -45,6 +45,17 @@ def test_a_report_shows_the_objective_the_best_the_stop_and_the_evidence():
     assert top.get_yscale() == "linear" and drawn(replay(0.9 ** np.arange(500))).get_yscale() == "log"
 
 
+@pytest.mark.parametrize(("mode", "sign"), [("min", 1), ("max", -1)])
+def test_the_forecast_is_a_band_up_to_the_budget(mode, sign):
+    report = replay(sign * (1 + 1 / np.arange(1, 21)), mode=mode, budget=100)
+    (band,) = (item for item in drawn(report).collections if item.get_label() == "forecast")
+    x, y = band.get_paths()[0].vertices.T
+    assert (x.min(), x.max()) == (19, 99)
+    assert sorted([y.min(), y.max()]) == pytest.approx(
+        sorted([report.best_value, report.best_value - sign * report.gain_bound])
+    )
+
+
 @pytest.mark.parametrize("values", [[], [1.0], [np.nan] * 9, [3.0] * 50, [1e150, np.inf, *decay()]])
 def test_odd_runs_can_be_drawn(values):
     assert drawn(replay(values)).get_xlabel() == ""
@@ -93,8 +104,9 @@ def run_study(verbose):
 RUNS = [
     lambda verbose: replay(decay(), verbose=verbose),
     lambda verbose: for_scipy.differential_evolution(
-        lambda x: x[0] ** 2 + np.sin(1e9 * x[0]),
+        lambda x, rng: x[0] ** 2 + rng.normal(),
         [(-5, 5)],
+        (np.random.default_rng(0),),
         rng=0,
         stop=for_scipy.SteadyStateCallback(verbose=verbose),
     ),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ssconverge as ssc
-from ssconverge._metrics import direction, validation_loss
+from ssconverge._metrics import direction, ideal, validation_loss
 
 from ..helpers import decay, replay, through_json
 
@@ -28,9 +28,69 @@ def test_a_drop_restarts_the_evidence_but_not_the_wait_for_a_slow_start(gain):
     assert 180 <= monitor.report.n_steps < 300
 
 
-def test_a_decaying_rate_is_never_a_plateau():
+def scheduled(values, rates, **options):
+    monitor = ssc.Monitor(**options)
+    any(monitor.update(value, lr=rate, hold=rate != rates[-1]) for value, rate in zip(values, rates))
+    return monitor.report
+
+
+EPOCHS = np.arange(200)
+COSINE = (1 + np.cos(np.pi * EPOCHS / 200)) / 2
+RATES = {
+    "cosine": COSINE,
+    "exponential": 0.7**EPOCHS,
+    "steps": 0.5 ** (EPOCHS // 3),
+    "drop ahead": np.where(EPOCHS < 150, 1, 0.1),
+    "warm-up": np.minimum((EPOCHS + 1) / 4, COSINE),
+    "restarts": (1 + np.cos(np.pi * (EPOCHS % 10) / 10)) / 2,
+}
+
+
+@pytest.mark.parametrize("name", RATES)
+def test_a_lasting_rise_stops_under_any_schedule(name):
+    report = scheduled(1 + 0.5**EPOCHS + 0.02 * EPOCHS, RATES[name])
+    assert report.reason is ssc.Reason.WORSENING and report.n_steps <= 16
+
+
+def test_a_smooth_decay_keeps_the_evidence_and_is_named():
     monitor = ssc.Monitor()
-    assert not any(monitor.update(value, lr=0.999**step) for step, value in enumerate(decay()))
+    any(monitor.update(value, lr=0.99**step) for step, value in enumerate(decay()))
+    assert monitor.report == replay(decay())
+    report = scheduled(decay(tau=5, n=150), COSINE)
+    assert not report.stopped and report.gain_bound > 0
+    assert report.evidence.startswith("The last 7") and report.evidence.endswith("finish its decay.")
+
+
+def test_no_forecast_sees_past_a_drop():
+    report = scheduled(decay(tau=5, n=140), RATES["drop ahead"], budget=200, ideal=-1)
+    assert not report.stopped and report.expected_gain is report.gain_bound is None
+
+
+def test_a_warm_up_or_a_restarts_bump_is_no_rise():
+    noise = np.random.default_rng(0).normal(0, 0.002, 200)
+    warm = np.minimum((EPOCHS + 1) / 30, COSINE / COSINE[30])
+    assert scheduled(1 + 0.3 * warm + 0.5 ** (EPOCHS + 1) - (EPOCHS > 30) + noise, warm).n_steps == 200
+    cycles = np.concatenate([(1 + np.cos(np.pi * np.arange(n) / n)) / 2 for n in (10, 40, 150)])
+    values = 1 + 0.5**EPOCHS + 0.5 * cycles - 0.001 * EPOCHS + noise
+    assert scheduled(values, cycles, ideal=0).n_steps == 200
+
+
+@pytest.mark.parametrize(
+    ("mode", "best", "names"),
+    [
+        ("min", 0, "val_mse valid-mlogloss valid_0-binary_logloss val_sparse_categorical_crossentropy cv-l2"),
+        ("min", 0, "val/mean_squared_error val_log_loss eval_wer validation_0-merror"),
+        ("max", 1, "val_acc eval_f1 val_f1_score valid-auc val_binary_accuracy acc_epoch val_acc_1"),
+        (
+            "min",
+            None,
+            "val_loss val_nll valid-poisson val_log_mse valid-gamma-nloglik val_mse_plus_kl val_acc",
+        ),
+        ("max", None, "val_r2 reward val_psnr neg_log_loss val_mse accuracy_delta"),
+    ],
+)
+def test_only_a_certain_name_has_an_ideal(mode, best, names):
+    assert {name: ideal(name, mode) for name in names.split()} == dict.fromkeys(names.split(), best)
 
 
 @pytest.mark.parametrize("options", [{"lr": -1}, {"lr": np.nan}, {"lr": "0.1"}, {"hold": 3}])

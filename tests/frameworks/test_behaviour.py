@@ -109,10 +109,30 @@ def test_a_missing_metric_fails_at_once(framework, fit):
 
 
 @pytest.mark.parametrize("framework", ALL)
+def test_the_budget_and_the_ideal_come_from_the_framework(framework, fit):
+    curve = (0.3 + (1 + EPOCHS) ** -2.5).astype("float32")
+    expected = replay(curve, budget=28, ideal=0)
+    known = (
+        {"budget": 28, "ideal": 0} if framework == "torch" else {"budget": 28} if framework == "ray" else {}
+    )
+    stop = callback(framework, **known, **metric_options(framework, "mse"))
+    run = fit(stop, curve=curve, budget=28, metric="mse")
+    assert len(run.prints) == expected.n_steps < 24
+    assert stop.report.gain_bound == pytest.approx(expected.gain_bound, rel=0.01)
+
+
+@pytest.mark.parametrize("framework", [*NETWORKS, RAY])
+def test_a_rise_stops_with_a_drop_ahead(framework, fit):
+    stop = callback(framework)
+    fit(stop, curve=1 + 0.5**EPOCHS + 0.02 * EPOCHS, drop=100)
+    assert stop.report.reason is Reason.WORSENING and stop.report.n_steps <= 16
+
+
+@pytest.mark.parametrize("framework", ALL)
 def test_caution(framework, fit):
     stop = callback(framework, caution=2)
-    fit(stop, curve=CURVE)
-    assert stop.report == replay(CURVE, caution=2) != EXPECTED
+    fit(stop, curve=FLAT, budget=400)
+    assert stop.report == replay(FLAT, caution=2) != replay(FLAT)
 
 
 @pytest.mark.parametrize("framework", ALL)

@@ -11,6 +11,7 @@ from lightning.pytorch.callbacks import OnExceptionCheckpoint
 from ray import tune
 from sklearn.model_selection import cross_validate
 
+from ..helpers import replay
 from .harness import (
     FIT,
     HELD,
@@ -80,9 +81,9 @@ def test_lightning_with_a_metric_logged_at_the_epochs_end(tmp_path):
 
 def test_keras_with_a_schedule_in_the_optimizer(tmp_path):
     rate = keras.optimizers.schedules.PiecewiseConstantDecay([50], [0.02, 0.002])
-    for wait, steps in ((True, 81), (False, EXPECTED.n_steps)):
+    for wait, steps in ((True, 81), (False, replay(FLAT).n_steps)):
         stop = callback("keras", wait_for_schedule=wait)
-        train_keras(stop, Run(tmp_path, CURVE), rate)
+        train_keras(stop, Run(tmp_path, FLAT), rate)
         assert stop.report.n_steps == steps
 
 

@@ -25,6 +25,8 @@ FRAMEWORKS = [
     f"ssconverge.integrations.{name}"
     for name in ("torch", "lightning", "keras", "transformers", "xgboost", "lightgbm", "ray")
 ]
+# Where the rule has changed since that format, old state must go on as an uninterrupted run does today.
+MOVED = {(1, "scipy"), (1, "optuna")}
 
 
 def recorded(name):
@@ -176,7 +178,11 @@ def names_in(saved):
 def check_state(version, name, make, feed):
     saved, item = recorded(f"state_v{version}")[name], make()
     item.load_state_dict(saved["state"])
-    assert feed(item, STREAM[SAVED_AT:]) == saved["then"]
+    expected = saved["then"]
+    if (version, name) in MOVED:
+        feed(uninterrupted := make(), STREAM[:SAVED_AT])
+        expected = feed(uninterrupted, STREAM[SAVED_AT:])
+    assert feed(item, STREAM[SAVED_AT:]) == expected
     before = item.state_dict()
     for change, cause in (
         ({"version": 99}, "format version 99"),
