@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import io
 import json
-import math
-import os
 import threading
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ssconverge import _metrics
 from ssconverge._extras import needs
-from ssconverge._schedules import NO_SCHEDULE, RATE_CHANGE, Outlook, differs
+from ssconverge._schedules import NO_SCHEDULE
 
 with needs("keras"):
     import keras
@@ -22,7 +21,9 @@ with needs("keras"):
 from ._common.callers import caller_locals, calling_object
 from ._common.options import documented
 from ._common.runs import Start
-from ._training.network import NetworkAdapter, changes_ahead
+from ._training import peers
+from ._training.keras_parts import KerasNetwork, Schedules
+from ._training.network import NetworkAdapter
 
 __all__ = ["SteadyStateCallback"]
 
@@ -48,37 +49,39 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
 
     def _configure(self, arguments: Mapping[str, Any]) -> None:
         keras.callbacks.Callback.__init__(self)
-        self._fit = _Fit()
+        self._fit = _Fit([], {})
         self._given: dict[int, Any] = {}  # the model that Keras last set, by thread
         super()._configure(arguments)
 
-    def _copy_weights(self) -> Any:
-        return [np.array(weight) for weight in self.model.get_weights()]
+    def _access(self) -> KerasNetwork:
+        return KerasNetwork(self.model if self._model is self._network else self._network)
 
-    def _load_weights(self, weights: Any) -> None:
-        self.model.set_weights(weights)
-
-    def _to_bytes(self, weights: Any) -> bytes:
+    def _to_bytes(self, weights: dict[str, Any]) -> bytes:
         buffer = io.BytesIO()
-        # numpy's format has no bfloat16, which float32 holds exactly.
-        np.savez(buffer, *(w.astype(np.float32) if w.dtype.kind == "V" else w for w in weights))
+        _write(buffer, weights)
         return buffer.getvalue()
 
-    def _from_bytes(self, data: bytes) -> Any:
-        return list(np.load(io.BytesIO(data)).values())
+    def _from_bytes(self, data: bytes) -> dict[str, Any]:
+        return dict(np.load(io.BytesIO(data)))
 
     def set_model(self, model: Any) -> None:
         super().set_model(model)
         self._given[threading.get_ident()] = model
 
     def on_train_begin(self, logs: Any = None) -> None:
+        # A callback is told neither of the other callbacks nor of how often the fit validates.
+        others = getattr(calling_object("keras", keras.callbacks.CallbackList), "callbacks", [])
         with self._claim.lock:
             self._claim.take(threading.current_thread())
-            self._model = self._network = self._given.pop(threading.get_ident(), self.model)
-            self._fit = fit = _Fit()
-            if fit.backup and os.path.exists(fit.backup):
-                with open(fit.backup, encoding="utf-8") as file:
-                    self.load_state_dict(json.load(file))
+            self._model = self._given.pop(threading.get_ident(), self.model)
+            self._fit = fit = _Fit(others, caller_locals("keras", "fit"))
+            peers.join(self, self.params)
+            if fit.backup and (path := self._backup(fit.backup, ".json")).exists():
+                state = json.loads(path.read_text("utf-8"))
+                if (file := fit.backup / state.get("weights_file", path.name)) != path and file.exists():
+                    with np.load(file) as stored:
+                        state["weights"] = dict(stored)
+                self.load_state_dict(state)
                 self._begin_fit(None)  # a backup is at its own position
                 fit.skipped = self.report.stopped
                 if fit.skipped:  # the only way to keep a fit from its first epoch
@@ -86,49 +89,79 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
 
     def _begin_fit(self, epoch: int | None) -> None:
         """A model that is compiled again begins another phase."""
-        self._fit.begun = True
+        self._fit.begun, self._network = True, self._model
         subject = [item for item in (self.model, self.model.optimizer) if item is not None]
-        self._begin_training(threading.current_thread(), Start(tuple(subject), epoch))
+        self._begin_training(threading.current_thread(), Start(tuple(subject), epoch), self.params)
 
     def _tell(self, stopped: bool) -> None:
         """Keras's bar is still open when an epoch ends, so the line waits for the next hook."""
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
         with self._claim.turn(threading.current_thread()):
-            if not self._fit.begun:
+            fit = self._fit
+            if not fit.begun:
                 self._begin_fit(epoch)
+            if not fit.training:  # by now a backup has put its weights in the model
+                fit.training = True
+                self._take_network(self._model)
+            self._before_training_step()
             stopped = self.report.stopped
             if self._metric:
                 super()._tell(stopped)
             if stopped:
                 self._stay_stopped()
                 self.model.stop_training = True
-            self._fit.ahead = self._outlook(epoch) if self.wait_for_schedule else NO_SCHEDULE
+            fit.ahead = (
+                fit.schedules.outlook(self.model, epoch, self.params)
+                if self.wait_for_schedule
+                else NO_SCHEDULE
+            )
+
+    def on_test_batch_begin(self, batch: int, logs: Any = None) -> None:
+        if batch == 0 and self._claim.is_held and self._fit.training:
+            with self._claim.turn(threading.current_thread()):
+                self._during_evaluation()
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         logs = logs or {}
         with self._claim.turn(threading.current_thread()):
             name = self._wanted(logs) or "val_loss"
             if name in logs:
-                self._watch(name, self._own_direction(name), self._own_ideal(name))
+                if not self._metric:
+                    self._watch(name, self._own_direction(name), self._own_ideal(name))
                 self._plan(epoch + 1, self.params["epochs"])
                 if self._step(logs[name], epoch, self._fit.ahead):
                     self.model.stop_training = True
-            elif self._fit.should_validate(epoch, logs):
+            elif not self._metric and self._fit.should_validate(epoch, logs):
                 raise self._missing(logs, name)
             self._run.position = max(self._run.position, epoch)
-            if backup := self._fit.backup:
-                os.makedirs(os.path.dirname(backup), exist_ok=True)
-                with open(f"{backup}.new", "w", encoding="utf-8") as file:
-                    json.dump(self.state_dict(), file)
-                os.replace(f"{backup}.new", backup)
+            if self._fit.backup:
+                self._back_up(self._fit.backup)
+
+    def _backup(self, folder: Path, ending: str) -> Path:
+        return folder / f"ssconverge{self._place_in_fit()}{ending}"
+
+    def _back_up(self, folder: Path) -> None:
+        """The weights are written when they change, and before the state that names them."""
+        state, weights = self._saved_apart()
+        folder.mkdir(parents=True, exist_ok=True)
+        file, partial = self._backup(folder, f"-{self._best_position}.npz"), self._backup(folder, ".new")
+        if weights and (self._best_position == self._run.position or not file.exists()):
+            with partial.open("wb") as stream:
+                _write(stream, weights)
+            partial.replace(file)
+        partial.write_text(json.dumps(state | {"weights_file": file.name}), "utf-8")
+        partial.replace(self._backup(folder, ".json"))
+        for old in set(folder.glob(self._backup(folder, "-*.npz").name)) - {file}:
+            old.unlink()
 
     def on_train_end(self, logs: Any = None) -> None:
         with self._claim.turn(threading.current_thread()):
+            self._claim.release()
             if self._fit.skipped:
                 self._model._initial_epoch = None
             if self._fit.begun:
-                self._end_training(threading.current_thread())
+                self._restore()
                 super()._tell(self.report.stopped)
                 if not self._metric and self._fit.validation_freq is None:
                     raise self._missing(logs or {}, self.monitor or "val_loss")
@@ -152,46 +185,20 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
         certain = names and all(_metrics.ideal(str(item), "min") == 0 for item in names)
         return 0.0 if name.removeprefix("val_") == "loss" and certain else None
 
-    def _outlook(self, epoch: int) -> Outlook:
-        optimizer = getattr(self.model.optimizer, "inner_optimizer", self.model.optimizer)
-        if not hasattr(optimizer, "_learning_rate"):
-            return NO_SCHEDULE
-        lr, schedule, epochs = float(optimizer.learning_rate), optimizer._learning_rate, self.params["epochs"]
-        ahead = reducible = False
-        if isinstance(schedule, keras.optimizers.schedules.LearningRateSchedule):
-            now = int(optimizer.iterations)
-            ahead = changes_ahead(schedule, now, now + (epochs - epoch) * (self.params["steps"] or math.inf))
-        for other in self._fit.others:
-            if isinstance(other, keras.callbacks.ReduceLROnPlateau):
-                reducible = reducible or differs(lr, max(lr * other.factor, other.min_lr))
-            elif isinstance(other, keras.callbacks.LearningRateScheduler):
-                if self._fit.last_change is None:
-                    self._fit.last_change = _last_change(other.schedule, lr, epoch, epochs)
-                ahead = ahead or epoch <= self._fit.last_change
-        return Outlook(lr, RATE_CHANGE * ahead, reducible)
-
 
 class _Fit:
-    """What is known of the fit in progress."""
+    """What is known of the fit in progress, from its other callbacks and the arguments of its call."""
 
-    def __init__(self) -> None:
-        # A callback is told neither of the other callbacks nor of how often the fit validates.
-        self.others = getattr(calling_object("keras", keras.callbacks.CallbackList), "callbacks", [])
-        call = caller_locals("keras", "fit")
-        self.validation_freq = call.get("validation_freq")
-        if call and call.get("validation_data") is None:
-            self.validation_freq = 1
-        folders = [
-            str(other.backup_dir)
-            for other in self.others
-            if isinstance(other, keras.callbacks.BackupAndRestore)
-        ]
-        self.backup = (
-            os.path.join(folders[0], "ssconverge.json") if folders and "://" not in folders[0] else ""
+    def __init__(self, others: list[Any], call: Mapping[str, Any]) -> None:
+        self.schedules, self.ahead = Schedules(others), NO_SCHEDULE
+        self.validation_freq = (
+            1 if call and call.get("validation_data") is None else call.get("validation_freq")
         )
-        self.begun = self.skipped = False
-        self.ahead = NO_SCHEDULE
-        self.last_change: int | None = None
+        backups = [
+            str(item.backup_dir) for item in others if isinstance(item, keras.callbacks.BackupAndRestore)
+        ]
+        self.backup = Path(backups[0]) if backups and "://" not in backups[0] else None
+        self.begun = self.training = self.skipped = False
 
     def should_validate(self, epoch: int, logs: Mapping[str, Any]) -> bool:
         every = self.validation_freq
@@ -200,14 +207,8 @@ class _Fit:
         return (epoch + 1) % every == 0 if isinstance(every, int) else epoch + 1 in every
 
 
-def _last_change(schedule: Any, lr: float, start: int, end: int) -> int:
-    """Play a ``LearningRateScheduler``'s function through, as Keras will."""
-    last, settled = -1, lr
-    for epoch in range(start, min(end, start + 100_000)):
-        try:
-            lr = float(schedule(epoch, lr))
-        except TypeError:
-            lr = float(schedule(epoch))
-        if differs(lr, settled):
-            last, settled = epoch, lr
-    return last
+def _write(stream: Any, weights: dict[str, Any]) -> None:
+    # numpy's format has no bfloat16, which float32 holds exactly.
+    np.savez(
+        stream, **{name: w.astype(np.float32) if w.dtype.kind == "V" else w for name, w in weights.items()}
+    )

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from ssconverge._extras import needs
 
 with needs("lightgbm"):
@@ -12,7 +14,8 @@ with needs("lightgbm"):
 
 from ._common.options import documented
 from ._common.runs import Start
-from ._training.booster import MONITOR, BoosterAdapter, fingerprint, warn_of_dart
+from ._training import peers
+from ._training.booster import MONITOR, BoosterAdapter, fingerprint, same_rows, warn_of_dart
 
 __all__ = ["SteadyStateCallback"]
 
@@ -46,7 +49,7 @@ class SteadyStateCallback(BoosterAdapter):
             self._best_results: Any = None
             self._data = fingerprint(data.get_label() for data in _booster(env).valid_sets)
             start = Start(position=env.iteration, mark=self._mark(env, env.iteration - 1))
-            self._begin_training(env.model, start)
+            self._begin_training(env.model, start, env.params)
         if _is_dart(env):
             warn_of_dart()
 
@@ -59,7 +62,7 @@ class SteadyStateCallback(BoosterAdapter):
 
     def _on_round(self, env: CallbackEnv) -> None:
         results: Any = env.evaluation_result_list or []
-        trained_on = [env.model._train_data_name] if isinstance(env.model, Booster) else []
+        trained_on = _trained_on(env.model) if isinstance(env.model, Booster) and not self._metric else []
         data, metric, value, higher = tuple(
             results[self._choose([(r[0], r[1]) for r in results], trained_on)]
         )[:4]
@@ -73,12 +76,27 @@ class SteadyStateCallback(BoosterAdapter):
             self._claim.release()
             if _is_dart(env) or self._best_position < 0:
                 raise EarlyStopException(env.iteration, results)
+            for stopper in peers.peers(self):  # the others' turn does not come
+                stopper._may_restore()
             best: Any = self._best_results or [(data, metric, self.report.best_value, higher)]
             raise EarlyStopException(self._best_position, best)
 
 
 def _booster(env: CallbackEnv) -> Booster:
     return env.model if isinstance(env.model, Booster) else env.model.boosters[0]
+
+
+def _trained_on(model: Booster) -> list[str]:
+    """The name of the training set, and those of the evaluation sets that are copies of it."""
+
+    def predictions(data: Any) -> Any:
+        caught: list[Any] = []
+        model.eval(data, "", lambda values, _: caught.append(np.copy(values)) or ("", 0.0, False))  # type: ignore[func-returns-value]
+        return caught[0]
+
+    sets = zip(model.name_valid_sets, model.valid_sets)
+    copies = [name for name, data in sets if same_rows(model.train_set, data, predictions)]
+    return [getattr(model, "_train_data_name", "training"), *copies]
 
 
 def _is_dart(env: CallbackEnv) -> bool:

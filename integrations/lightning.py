@@ -7,17 +7,19 @@ import sys
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+from ssconverge import Reason
 from ssconverge._extras import needs
 from ssconverge._schedules import NO_SCHEDULE, Outlook
 
 with needs("lightning"):
-    from lightning.pytorch import LightningModule, Trainer
-    from lightning.pytorch.callbacks import EarlyStopping
+    from lightning.pytorch import LightningModule, Trainer, callbacks
 
+from ._common.callers import caller_locals
 from ._common.options import documented
 from ._common.runs import Start
 from ._training.torch_base import TorchAdapter, agree
 from ._training.torch_schedules import outlook
+from ._training.torch_weights import TorchNetwork
 
 __all__ = ["SteadyStateCallback"]
 
@@ -25,7 +27,7 @@ __all__ = ["SteadyStateCallback"]
 # Lightning runs an EarlyStopping after the module's own hooks and before checkpoints. That place is all
 # that is wanted of the base class: every hook that it has is replaced.
 @documented
-class SteadyStateCallback(TorchAdapter, EarlyStopping):  # type: ignore[misc]
+class SteadyStateCallback(TorchAdapter, callbacks.EarlyStopping):  # type: ignore[misc]
     """Stop a Lightning fit on steady state, in place of ``EarlyStopping``.
 
     Its progress and the best weights are part of each checkpoint. In the report a step is one validation.
@@ -44,10 +46,16 @@ class SteadyStateCallback(TorchAdapter, EarlyStopping):  # type: ignore[misc]
         super()._forget()
         self._interrupted: tuple[int, Any] | None = None
         self._at_epoch_end = False  # whether the metric is logged only after validation has ended
+        self._last_logged: Any = None
+        self._awaits_averaging = False
 
     @property
     def state_key(self) -> str:
         return f"ssconverge.SteadyStateCallback({self.monitor}, {self.mode})"
+
+    def state_dict(self, *, tensors: bool = False) -> dict[str, Any]:
+        # Lightning asks for a checkpoint's state as a user would ask for JSON.
+        return super().state_dict(tensors=tensors or bool(caller_locals("lightning", "dump_checkpoint")))
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         if not self._scoring:  # scoring a checkpoint loads its callbacks too, and is no part of a run
@@ -63,40 +71,61 @@ class SteadyStateCallback(TorchAdapter, EarlyStopping):  # type: ignore[misc]
         # A checkpoint's state is loaded by now, and is at the checkpoint's own position.
         position = None if trainer.ckpt_path else trainer.global_step and trainer.global_step + 1
         with self._claim.lock:
-            self._begin_training(trainer, Start((pl_module,), position))
-            self._network = pl_module
+            self._begin_training(trainer, Start((pl_module,), position), trainer.strategy)
+            self._take_network(pl_module)
             if self.report.stopped:
                 trainer.should_stop = True
 
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn == "fit" and not trainer.sanity_checking and not self._at_epoch_end:
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *batch: Any) -> None:
+        if batch[-1] == 0:  # fine-tuning callbacks thaw weights when an epoch starts
             with self._claim.turn(trainer):
-                self._evaluate(trainer, may_wait=trainer.is_last_batch and not self._metric)
+                self._before_training_step()
+        self._keeper.drop_evaluation()
+
+    def on_validation_batch_start(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if batch_idx == dataloader_idx == 0 and _is_fitting(trainer):
+            with self._claim.turn(trainer):
+                self._during_evaluation()
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if _is_fitting(trainer) and not self._at_epoch_end:
+            with self._claim.turn(trainer):
+                # A metric that is not there may be logged when the epoch ends.
+                self._at_epoch_end = not self._evaluate(trainer) and not self._metric
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._at_epoch_end or not (trainer.enable_validation and sum(_batches(trainer))):
             with self._claim.turn(trainer):
-                self._evaluate(trainer, may_wait=False)
+                if not self._evaluate(trainer) and not self._metric:
+                    raise self._missing(trainer.callback_metrics)
 
-    def _evaluate(self, trainer: Trainer, may_wait: bool) -> None:
+    def _evaluate(self, trainer: Trainer) -> bool:
+        """Take the metric, and return whether it was there."""
         if getattr(trainer, "fast_dev_run", False):
-            return
-        metrics = trainer.callback_metrics
-        name = self._wanted(metrics)
-        ahead = self._outlook(trainer)
-        epochs_done = trainer.current_epoch + trainer.is_last_batch
-        too_soon = epochs_done < (trainer.min_epochs or 0) or trainer.global_step < (trainer.min_steps or 0)
-        step, ahead = agree(metrics.get(name or ""), ahead)
+            return True
+        name = self._wanted(trainer.callback_metrics) or ""
+        logged = trainer.callback_metrics.get(name)  # which stays there until it is logged again
+        step, ahead = agree(None if logged is self._last_logged else logged, self._outlook(trainer))
+        self._last_logged = logged
         if step is None:
-            if not may_wait:
-                raise self._missing(metrics)
-            self._at_epoch_end = True
-            return
-        self._watch(name or "val_loss")
+            return False
+        if not self._metric:
+            self._watch(name or "val_loss", _own_direction(trainer, name))
         self._plan(*_progress(trainer))
-        ahead = ahead._replace(hold="min_epochs or min_steps") if too_soon else ahead
-        if self._step(step, trainer.global_step, ahead) and not too_soon:
+        hold = _holding_back(trainer)
+        if self._awaits_averaging and hold != AVERAGING and not self.report.stopped:
+            self._monitor.resume(afresh=True)
+        self._awaits_averaging = hold == AVERAGING
+        if self._step(step, trainer.global_step, ahead._replace(hold=hold or ahead.hold)) and hold != MINIMUM:
             trainer.should_stop = True
+        return True
 
     def _outlook(self, trainer: Trainer) -> Outlook:
         if not self.wait_for_schedule:
@@ -116,17 +145,34 @@ class SteadyStateCallback(TorchAdapter, EarlyStopping):  # type: ignore[misc]
         )
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._end_training(trainer)
+        """Restore for the hooks that follow. Some change the weights, so `on_fit_end` has the last word."""
+        with self._claim.turn(trainer):
+            if self._keeper.best and self._leader() is self and not self._ends_in_swa(trainer):
+                self._keeper.restore(self._access())
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # A resumed run that had stopped has no on_train_end.
-        if trainer.fit_loop.skip and self.report.stopped:
-            self._end_training(trainer)
+        with self._claim.turn(trainer):
+            self._claim.release()
+            if self._restores and self._ends_in_swa(trainer):
+                self._leave_alone("Stochastic weight averaging ends in weights that no validation has seen")
+            elif self._restore():
+                for average in _averages(trainer):  # which a later validation or checkpoint would swap in
+                    self._keeper.restore(TorchNetwork(average.module))
+
+    def _ends_in_swa(self, trainer: Trainer) -> bool:
+        return _has_swa(trainer) and self.report.reason is not Reason.NON_FINITE
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._scoring = False
-        if trainer.state.fn == "fit" and self._network is pl_module and self._weights is not None:
-            self._interrupted = id(exception), self._copy_weights()
+        if trainer.state.fn == "fit" and self._network is pl_module and self._keeper.best is not None:
+            network = self._access()
+            latest = {
+                name: value
+                for name, value in pl_module.state_dict(keep_vars=True).items()
+                if name not in self._keeper.best.left_out
+            }
+            self._interrupted = id(exception), network.copy(latest)
+            self._claim.release()
             self._restore()
 
     def on_save_checkpoint(
@@ -134,17 +180,63 @@ class SteadyStateCallback(TorchAdapter, EarlyStopping):  # type: ignore[misc]
     ) -> None:
         # A checkpoint saved on an exception is for resuming, so it needs the weights that fit its optimizer.
         if self._interrupted and self._interrupted[0] == id(sys.exception()):
-            checkpoint["state_dict"] = self._interrupted[1]
+            weights = checkpoint.get("current_model_state", checkpoint["state_dict"])
+            weights.update({name: value for name, value in self._interrupted[1].items() if name in weights})
+
+
+MINIMUM, AVERAGING = "min_epochs or min_steps", "the weight averaging to begin"
+
+
+def _holding_back(trainer: Trainer) -> str:
+    epochs_done = trainer.current_epoch + trainer.is_last_batch
+    if epochs_done < (trainer.min_epochs or 0) or trainer.global_step < (trainer.min_steps or 0):
+        return MINIMUM
+    if _has_swa(trainer):
+        return "the last epoch, at which stochastic weight averaging sets its weights"
+    return AVERAGING * any(average.n_averaged == 0 for average in _averages(trainer))
+
+
+def _callbacks(trainer: Any, kind: Any) -> list[Any]:
+    return [callback for callback in trainer.callbacks if isinstance(callback, kind)]
+
+
+def _has_swa(trainer: Trainer) -> bool:
+    return bool(_callbacks(trainer, callbacks.StochasticWeightAveraging))
+
+
+def _averages(trainer: Trainer) -> list[Any]:
+    """The averaged models of Lightning's own ``WeightAveraging``."""
+    found = [
+        getattr(item, "_average_model", None)
+        for item in _callbacks(trainer, getattr(callbacks, "WeightAveraging", ()))
+    ]
+    return [average for average in found if average is not None]
+
+
+def _own_direction(trainer: Trainer, name: str) -> str | None:
+    """What a logged torchmetrics object says of itself, or else a checkpoint that maximizes the metric."""
+    for result in getattr(getattr(trainer, "_results", None), "result_metrics", ()):
+        higher = getattr(result.value, "higher_is_better", None)
+        if result.meta.name == name and higher is not None:
+            return "max" if higher else "min"
+    savers = _callbacks(trainer, callbacks.ModelCheckpoint)
+    return "max" if any((saver.monitor, saver.mode) == (name, "max") for saver in savers) else None
+
+
+def _is_fitting(trainer: Trainer) -> bool:
+    return trainer.state.fn == "fit" and not trainer.sanity_checking
 
 
 def _progress(trainer: Trainer) -> tuple[float, float | None]:
     """How far the fit is, and how far it may go, in whichever of epochs and steps runs out first."""
+    by_steps = trainer.max_steps >= 0 and trainer.global_step
+    if trainer.num_training_batches == math.inf:  # epochs of unknown length
+        whole_epochs = trainer.is_last_batch and trainer.val_check_interval == 1.0
+        if not whole_epochs:
+            return trainer.global_step, trainer.max_steps if by_steps else None
     batches = trainer.fit_loop.epoch_loop.batch_progress.current.ready
     epochs = trainer.current_epoch + (1 if trainer.is_last_batch else batches / trainer.num_training_batches)
     most = trainer.max_epochs if trainer.max_epochs not in (None, -1) else math.inf
-    by_steps = trainer.max_steps >= 0 and trainer.global_step
-    if trainer.num_training_batches == math.inf and not trainer.is_last_batch:  # an epoch of unknown length
-        return trainer.global_step, trainer.max_steps if by_steps else None
     return epochs, min(most, epochs * trainer.max_steps / trainer.global_step) if by_steps else most
 
 

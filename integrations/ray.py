@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, ClassVar
 
-from ssconverge import Detector, Monitor, Observation, Report, _checks
+from ssconverge import Detector, Monitor, Observation, Report, _checks, _metrics
 from ssconverge._extras import needs
 
 with needs("ray"):
@@ -19,6 +20,8 @@ from ._training.lifecycle import TrainingAdapter
 
 __all__ = ["SteadyStateCallback"]
 
+LONGEST_WAIT = 30  # results without the metric, before it counts as missing
+
 
 @documented
 class SteadyStateCallback(TrainingAdapter, Stopper):
@@ -30,7 +33,8 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
     Parameters
     ----------
     monitor : str, optional
-        The reported metric to watch; by default the validation loss, such as "val_loss", or else "loss".
+        The reported metric to watch; by default the validation loss, such as "val_loss", or else the
+        experiment's own ``metric``, or else "loss". Results without it are passed over.
     experiment : bool
         Whether also to stop the whole experiment, once its best finished trials no longer improve.
     ...
@@ -38,7 +42,12 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
 
     _framework = "ray"
     _options = (*TrainingAdapter._options, "experiment")
-    _fields: ClassVar = {**TrainingAdapter._fields, "trials": "_trials", "finished": "_finished"}
+    _fields: ClassVar = {
+        **TrainingAdapter._fields,
+        "trials": "_trials",
+        "finished": "_finished",
+        "iterations": "_iterations",
+    }
 
     def __init__(
         self,
@@ -60,12 +69,14 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
     def _forget(self) -> None:
         super()._forget()
         self._trials: dict[str, Monitor] = {}
+        self._iterations: dict[str, float] = {}  # each trial's last that had the metric
+        self._n_without = 0  # results before the metric first came
         self._finished: list[str] = []
         self._first_config: dict[str, Any] = {}
         self._searched: set[str] = set()  # the entries of the config that have been seen to vary
 
     def _item(self, name: str) -> Any:
-        return "" if name == "finished" else self._new_monitor(kind="curve")
+        return self._new_monitor(kind="curve") if name == "trials" else "" if name == "finished" else 0.0
 
     @property
     def reports(self) -> dict[str, Report]:
@@ -108,17 +119,20 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
 
     def _on_result(self, trial_id: str, result: dict[str, Any]) -> bool:
         metrics = {key: value for key, value in flatten_dict(result).items() if not key.startswith("config/")}
-        name = self._wanted(metrics) or "loss"
-        if name not in metrics:
-            raise self._missing(metrics)
-        if not self._metric:  # the warm-up and the budget are for each trial
-            self._monitor = self._new_monitor(kind="trials", mode=self._direction(name), name=name, warmup=0)
-            self._metric, self._monitor.budget = name, None
-        trial = self._trials.get(trial_id) or self._curve_monitor(name, self._monitor.mode)
+        self._settle_metric(metrics)
+        trial = self._trials.get(trial_id)
         # Tune repeats a trial's last result to say that it is done, and results after a restored checkpoint.
-        if result.get("training_iteration", float("inf")) > trial.report.n_steps:
-            trial.update(metrics[name], lr=metrics.get("lr"), hold=metrics.get("hold", False))
-        self._trials[trial_id], report = trial, trial.report
+        iteration = float(result.get("training_iteration", math.inf))
+        if metrics.get(self._metric) is not None and iteration > self._iterations.get(trial_id, 0):
+            trial = trial or self._curve_monitor(self._metric, self._monitor.mode)
+            trial.update(metrics[self._metric], lr=metrics.get("lr"), hold=metrics.get("hold", False))
+            self._trials[trial_id], self._iterations[trial_id] = (
+                trial,
+                iteration if iteration < math.inf else 0.0,
+            )
+        if trial is None:
+            return False
+        report = trial.report
         ended = report.stopped or result.get("done")
         if ended and trial_id not in self._finished and report.best_value is not None:
             self._finished.append(trial_id)
@@ -127,6 +141,28 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
             shown = self.report if self.experiment else report
             self._progress.show(lambda: shown, shown.stopped)
         return report.stopped
+
+    def _settle_metric(self, metrics: dict[str, Any]) -> None:
+        """A trial may validate only now and then, so a plain "loss" yields to a later validation loss."""
+        guessed = self.monitor is None and self._metric == "loss" and not self._monitor.report.stopped
+        if self._metric and not (guessed and _metrics.validation_loss(metrics)):
+            return
+        # The experiment's own metric and mode are known to no stopper.
+        tuned = next(
+            (f.f_locals for f in frames_in("ray") if f.f_code.co_name == "run" and "metric" in f.f_locals), {}
+        )
+        name = self.monitor or _metrics.validation_loss(metrics) or tuned.get("metric") or "loss"
+        if name in metrics:
+            mode = self._direction(name, tuned.get("mode") if name == tuned.get("metric") else None)
+            # The warm-up and the budget are for each trial.
+            self._monitor = self._new_monitor(kind="trials", mode=mode, name=name, warmup=0)
+            self._metric, self._monitor.budget = name, None
+            self._trials, self._iterations, self._finished = {}, {}, []
+            return
+        self._n_without += 1
+        validated = _metrics.is_validation(name) and any(map(_metrics.is_validation, metrics))
+        if validated or metrics.get("done") or self._n_without >= LONGEST_WAIT:
+            raise self._missing(metrics)
 
     def _count_searched(self, result: dict[str, Any]) -> int:
         config = {key: repr(value) for key, value in flatten_dict(result.get("config", {})).items()}

@@ -8,18 +8,24 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
+from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, RegressorMixin, clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import train_test_split
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import GroupShuffleSplit, train_test_split
+from sklearn.multioutput import MultiOutputClassifier
 from sklearn.neural_network import MLPClassifier, MLPRegressor
-from sklearn.utils import check_random_state, get_tags
+from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d, get_tags
+from sklearn.utils.class_weight import compute_class_weight, compute_sample_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ssconverge import Detector, Monitor, RandomSubsetLoss, Reason, _checks, _migration
+from ssconverge import Detector, Monitor, RandomSubsetLoss, Reason, _checks, _metrics, _migration
 
 from ._common.options import FOR_MONITOR, documented
+from ._training.sklearn_losses import losses
 
 __all__ = ["SteadyStateClassifier", "SteadyStateRegressor"]
 
@@ -35,6 +41,8 @@ _PARAMETERS = """
         The share of the rows held out and watched. With None or 0 every row is trained on, and the
         loss of random subsets of the training data is watched. So it is, too, when the share
         comes to under two rows.
+    scoring : str or callable, optional
+        A scikit-learn scorer to watch, in place of the estimator's own loss.
     ...
     random_state : int, RandomState or None
         Seeds the split, the shuffles and the subsets, and the estimator if it has no seed of its own.
@@ -61,6 +69,7 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         *,
         max_epochs: int = 1000,
         validation_fraction: float | None = 0.1,
+        scoring: Any = None,
         budget: int | None = None,
         ideal: float | None = None,
         min_gain: float | None = None,
@@ -73,6 +82,7 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         self.estimator = estimator
         self.max_epochs = max_epochs
         self.validation_fraction = validation_fraction
+        self.scoring = scoring
         self.budget = budget
         self.ideal = ideal
         self.min_gain = min_gain
@@ -86,13 +96,14 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         super().__setstate__(state)
         _migration.add_new_parameters(self)
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Train until the watched loss is steady, and keep the best model."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Train until the watched loss is steady, and keep the best model.
+
+        `sample_weight` counts in training and in the watched loss. Rows of one of the `groups` are all held
+        out or all trained on.
+        """
         max_epochs = _checks.integer("max_epochs", self.max_epochs, minimum=1)
-        options = {name: getattr(self, name) for name in ("detector", *FOR_MONITOR)}
-        known = {"budget": max_epochs, "ideal": 0.0}
-        options |= {name: value for name, value in known.items() if options[name] is None}
-        monitor = Monitor(kind="curve", unit="epochs", **options, verbose=bool(self.verbose))
+        monitor = self._new_monitor(max_epochs)
         share = 0 if self.validation_fraction is None else self.validation_fraction
         share = _checks.real("validation_fraction", share, below=1, zero=True)
         # check_random_state(None) is numpy's global generator.
@@ -101,20 +112,25 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         model = self._new_model(rng)
 
         tags = get_tags(self)
-        X, y = validate_data(
-            self, X, y, multi_output=tags.target_tags.multi_output, ensure_min_samples=2, **self._accepted()
-        )
-        fit_options, strata = self._read_targets(y)
-        train, watch = _split(X.shape[0], share, strata, rng)
-        X_watch, y_watch = X[watch], y[watch]
-        signal = RandomSubsetLoss(lambda model: self._losses(model, X_watch, y_watch), rng=rng)
+        multi_output = tags.target_tags.multi_output or getattr(tags.classifier_tags, "multi_label", False)
+        X, y = validate_data(self, X, y, multi_output=multi_output, ensure_min_samples=2, **self._accepted())
+        y, weights = y.toarray() if sparse.issparse(y) else y, _read_weights(sample_weight, X)
+        y, fit_options, strata, of_classes = self._read_targets(model, y)
+        check_consistent_length(X, groups)
+        rows = np.arange(len(y)) if weights is None else np.flatnonzero(weights)
+        train, watch = _split(rows, share, strata, groups, rng)
+        watched = of_classes if weights is None else weights * (1 if of_classes is None else of_classes)
+        observe = self._watcher(X[watch], y[watch], None if watched is None else watched[watch], rng)
 
         best = None
         try:
             for epoch in range(max_epochs):
                 rows = rng.permutation(train)
-                _train_epoch(model, X[rows], y[rows], fit_options)
-                stop = monitor.update(signal(model))
+                options = fit_options | ({} if weights is None else {"sample_weight": weights[rows]})
+                # The data were checked above, and the parameters by the first epoch.
+                with config_context(assume_finite=True, skip_parameter_validation=epoch > 0):
+                    _train_epoch(model, X[rows] if sparse.issparse(X) else X.take(rows, 0), y[rows], options)
+                    stop = monitor.update(observe(model))
                 if monitor.report.best_step == epoch:
                     best = copy.deepcopy(model)
                 if stop:
@@ -128,6 +144,31 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
+    def _new_monitor(self, max_epochs: int) -> Monitor:
+        options = {name: getattr(self, name) for name in ("detector", *FOR_MONITOR)}
+        name, mode = self.scoring if isinstance(self.scoring, str) else "", "min"
+        best: float | None = 0.0
+        if self.scoring is not None:  # of which more is better, so that errors come negated
+            negated = name.startswith("neg_")
+            mode, best = "max", _metrics.ideal(name.removeprefix("neg_"), "min" if negated else "max")
+        options |= {
+            key: known for key, known in (("budget", max_epochs), ("ideal", best)) if options[key] is None
+        }
+        return Monitor(
+            kind="curve", mode=mode, name=name, unit="epochs", **options, verbose=bool(self.verbose)
+        )
+
+    def _watcher(self, X: Any, y: Any, weights: Any, rng: np.random.Generator) -> Callable[[Any], Any]:
+        """What turns the model into an epoch's value."""
+        if self.scoring is None:
+            shares = 1.0 if weights is None else weights / weights.mean()
+            return RandomSubsetLoss(lambda model: shares * losses(model, X, y), rng=rng)
+        scorer, options = (
+            check_scoring(self.estimator, self.scoring),
+            {} if weights is None else {"sample_weight": weights},
+        )
+        return lambda model: scorer(model, X, y, **options)
+
     def _new_model(self, rng: np.random.Generator) -> Any:
         if not hasattr(self.estimator, "partial_fit"):
             raise TypeError(
@@ -135,12 +176,10 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
                 f"got {self.estimator!r}"
             )
         model = clone(self.estimator)
-        params = model.get_params()
-        if params.get("early_stopping"):
+        if any(_parameters(model, "early_stopping").values()):
             raise ValueError("the estimator's own early_stopping must be False: the wrapper takes its place")
-        if params.get("random_state", 0) is None:
-            model.set_params(random_state=int(rng.integers(2**31 - 1)))
-        return model
+        unseeded = [name for name, seed in _parameters(model, "random_state").items() if seed is None]
+        return model.set_params(**{name: int(rng.integers(2**31 - 1)) for name in unseeded})
 
     def _accepted(self) -> dict[str, Any]:
         return {"accept_sparse": "csr" if get_tags(self).input_tags.sparse else False}
@@ -153,12 +192,9 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         """Predict with the best model."""
         return self._ask("predict", X)
 
-    def _read_targets(self, y: Any) -> tuple[dict[str, Any], Any]:
-        """The options for ``partial_fit``, and the labels to stratify the split by."""
-        return {}, None
-
-    def _losses(self, model: Any, X: Any, y: Any) -> Any:
-        raise NotImplementedError
+    def _read_targets(self, model: Any, y: Any) -> tuple[Any, dict[str, Any], Any, Any]:
+        """The targets, the options for ``partial_fit``, the labels to stratify by, and class weights."""
+        return y, {}, None, None
 
     def __sklearn_tags__(self) -> Any:
         tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
@@ -176,16 +212,36 @@ def _train_epoch(model: Any, X: Any, y: Any, options: dict[str, Any]) -> None:
         raise KeyboardInterrupt
 
 
-def _split(size: int, share: float, strata: Any, rng: np.random.Generator) -> tuple[Any, Any]:
+def _parameters(model: Any, name: str) -> dict[str, Any]:
+    """The parameters of this name, of the model and of those inside it."""
+    return {key: value for key, value in model.get_params().items() if key.rpartition("__")[2] == name}
+
+
+def _read_weights(sample_weight: Any, X: Any) -> Any:
+    if sample_weight is None:
+        return None
+    weights = check_array(sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weights.shape != X.shape[:1]:
+        raise ValueError(f"sample_weight must have the shape {X.shape[:1]}, got {weights.shape}")
+    if weights.min() < 0 or np.count_nonzero(weights) < 2:
+        raise ValueError("sample_weight must have no negative weight, and at least two that are non-zero")
+    return weights
+
+
+def _split(rows: Any, share: float, strata: Any, groups: Any, rng: np.random.Generator) -> tuple[Any, Any]:
     """The rows to train on and the rows to watch."""
-    rows, held_out = np.arange(size), min(round(share * size), size - 1)
+    held_out = min(round(share * len(rows)), len(rows) - 1)
     if held_out < 2:
         return rows, rows
-    if strata is not None:
-        counts = np.unique(strata, return_counts=True)[1]
-        if counts.min() < 2 or min(held_out, size - held_out) < len(counts):
-            strata = None
     seed = int(rng.integers(2**31 - 1))
+    if groups is not None:
+        splitter = GroupShuffleSplit(1, test_size=share, random_state=seed)
+        train, watch = next(splitter.split(rows, groups=np.asarray(groups)[rows]))
+        return rows[train], np.resize(rows[watch], max(len(watch), 2))  # a subset needs two rows
+    if strata is not None:
+        counts = np.unique(strata := strata[rows], return_counts=True)[1]
+        if counts.min() < 2 or min(held_out, len(rows) - held_out) < len(counts):
+            strata = None
     train, watch = train_test_split(rows, test_size=held_out, stratify=strata, random_state=seed)
     return train, watch
 
@@ -193,26 +249,28 @@ def _split(size: int, share: float, strata: Any, rng: np.random.Generator) -> tu
 @documented
 class SteadyStateClassifier(ClassifierMixin, _SteadyStateEstimator):
     __doc__ = (
-        """Train a classifier until its loss is steady.
+        """Train a classifier until its own loss is steady.
 
-    The loss is the log loss; without ``predict_proba`` the hinge loss; without scores the error rate."""
+    If it names none, that is the log loss; without ``predict_proba`` the hinge loss; without scores the
+    error rate. The targets may be multilabel."""
         + _PARAMETERS
     )
 
-    def _read_targets(self, y: Any) -> tuple[dict[str, Any], Any]:
+    def _read_targets(self, model: Any, y: Any) -> tuple[Any, dict[str, Any], Any, Any]:
         check_classification_targets(y)
-        self.classes_ = np.unique(y)
-        return {"classes": self.classes_}, y
-
-    def _losses(self, model: Any, X: Any, y: Any) -> Any:
-        truth = y[:, None] == self.classes_
-        if hasattr(model, "predict_proba") and len(self.classes_) > 1:
-            return -np.log(np.maximum(model.predict_proba(X)[truth].astype(float), 1e-15))
-        if hasattr(model, "decision_function"):
-            scores = model.decision_function(X).reshape(len(y), -1)
-            margins = np.where(truth[:, -scores.shape[1] :], scores, -scores)
-            return np.maximum(1 - margins, 0).sum(axis=1)
-        return model.predict(X) != y
+        if y.ndim == 2 and (y.shape[1] > 1 or isinstance(model, MultiOutputClassifier)):
+            each = [np.unique(column) for column in y.T]
+            self.classes_ = each if isinstance(model, MultiOutputClassifier) else np.arange(y.shape[1])
+            return y, {"classes": self.classes_}, None, None
+        y = column_or_1d(y, warn=True)
+        self.classes_, of_classes = np.unique(y), None
+        for name, setting in _parameters(model, "class_weight").items():
+            if isinstance(setting, str):  # "balanced", which partial_fit refuses since it sees no whole
+                found = compute_class_weight(setting, classes=self.classes_, y=y)
+                setting = dict(zip(self.classes_.tolist(), found.tolist()))
+                model.set_params(**{name: setting})
+            of_classes = of_classes if setting is None else compute_sample_weight(setting, y)
+        return y, {"classes": self.classes_}, y, of_classes
 
     @available_if(_inner_has("predict_proba"))
     def predict_proba(self, X: Any) -> Any:
@@ -230,16 +288,14 @@ class SteadyStateClassifier(ClassifierMixin, _SteadyStateEstimator):
         return self._ask("decision_function", X)
 
     def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = False
+        tags, inner = super().__sklearn_tags__(), get_tags(self.estimator).classifier_tags
+        tags.classifier_tags.multi_label = bool(inner and inner.multi_label)
         return tags
 
 
 @documented
 class SteadyStateRegressor(RegressorMixin, _SteadyStateEstimator):
-    __doc__ = "Train a regressor until its squared error is steady." + _PARAMETERS
-
-    def _losses(self, model: Any, X: Any, y: Any) -> Any:
-        errors = model.predict(X).reshape(len(y), -1) - y.reshape(len(y), -1).astype(float)
-        with np.errstate(over="ignore"):
-            return (errors**2).mean(axis=1)
+    __doc__ = (
+        "Train a regressor until its own loss is steady. If it names none, that is the squared error."
+        + _PARAMETERS
+    )

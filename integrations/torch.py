@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Mapping
 from typing import Any, Self
 
 from ssconverge import Detector, State, _checks
@@ -17,7 +18,7 @@ with needs("torch"):
 from ._common.options import FOR_MONITOR, documented
 from ._common.runs import Claim, Start
 from ._training.torch_base import TorchAdapter, agree
-from ._training.torch_schedules import outlook
+from ._training.torch_schedules import outlook, unwrapped
 
 __all__ = ["SteadyStateCallback", "SteadyStateLR"]
 
@@ -37,6 +38,8 @@ class _Loop(TorchAdapter):
         if model is not None and not isinstance(model, torch.nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, got {_checks.shown(model)}")
         self._network = model
+        if not self.report.n_steps:
+            self._take_network(model)
 
     def _start(self) -> Start:
         return Start(() if self.model is None else (self.model,))
@@ -44,32 +47,38 @@ class _Loop(TorchAdapter):
     def _after_load(self) -> None:
         self._run.follow(self._start())
 
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._take_network(self.model)
+
     def __enter__(self) -> Self:
-        self._begin_training(threading.current_thread(), self._start())
+        self._begin_loop()
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self._claim.release()
-        self._restore()
+    def _begin_loop(self) -> None:
+        self._begin_training(threading.current_thread(), self._start())
+        self._take_network(self.model)
 
     def reset(self) -> None:
         """Forget the run. A ``with`` block does this by itself, unless state was just loaded."""
         self._claim = Claim()
         self._forget()
+        self._take_network(self.model)
 
     def _take(self, step: Any, ahead: Outlook) -> bool:
         thread, start = threading.current_thread(), self._start()
         with self._claim.turn(thread):
             self._claim.take(thread)
             if self._run.is_other(start) or self.report.stopped:  # a loop leaves at a stop
-                self._begin_training(thread, start)
+                self._begin_loop()
             self._run.follow(start)
             if self.sync:
                 step, ahead = agree(step, ahead)
             self._watch("loss")
             stopped = self._step(step, self._run.position + 1, ahead)
             if stopped:
-                self._end_training(thread)
+                self._claim.release()
+                self._restore()
             return stopped
 
 
@@ -127,9 +136,11 @@ class SteadyStateCallback(_Loop):
 
     def _schedulers(self) -> list[Any]:
         given = self.scheduler if isinstance(self.scheduler, list | tuple) else [self.scheduler]
-        # accelerate wraps them.
-        found = [getattr(item, "scheduler", item) for item in given if item is not None]
-        if not all(hasattr(item, "optimizer") for item in found):
+        found = [unwrapped(item) for item in given if item is not None]
+        if not all(
+            hasattr(item, "optimizer") or (hasattr(item, "step") and not hasattr(item, "zero_grad"))
+            for item in found
+        ):
             raise TypeError(
                 f"scheduler must be a learning-rate scheduler, got {_checks.shown(self.scheduler)}"
             )
@@ -138,7 +149,10 @@ class SteadyStateCallback(_Loop):
     def update(self, value: Any, *, lr: Any = None, hold: bool | str = False) -> bool:
         """Take one evaluation; True means stop. `lr` and `hold` are those of `Monitor.update`."""
         step, given, schedulers = read(value), Outlook.checked(lr, hold), self._schedulers()
-        found = outlook([item.optimizer for item in schedulers], [(item, math.inf) for item in schedulers])
+        found = outlook(
+            [getattr(item, "optimizer", None) for item in schedulers],
+            [(item, math.inf) for item in schedulers],
+        )
         rate = found.lr if lr is None else given.lr
         return self._take(step, Outlook(rate, given.hold or found.hold, found.reducible))
 

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import json
 import math
+import warnings
 from typing import Any
+
+import sklearn.metrics
 
 from ssconverge import _metrics
 from ssconverge._extras import needs
@@ -12,16 +15,15 @@ from ssconverge._extras import needs
 with needs("xgboost"):
     from xgboost import Booster
     from xgboost.callback import TrainingCallback
+    from xgboost.core import XGBoostError
 
 from ._common.callers import caller_locals
 from ._common.options import documented
 from ._common.runs import Start
-from ._training.booster import MONITOR, BoosterAdapter, fingerprint, warn_of_dart
+from ._training import peers
+from ._training.booster import MONITOR, BoosterAdapter, fingerprint, same_rows, warn_of_dart
 
 __all__ = ["SteadyStateCallback"]
-
-# While it trains, the model holds each round's value in an attribute, so that a checkpoint holds them too.
-_ROUND, _DATA = "ssconverge:v1:", "ssconverge:data"
 
 
 @documented
@@ -38,47 +40,62 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
     """
 
     _framework = "xgboost"
-    _live = (*BoosterAdapter._live, "_first", "_can_cut", "_trained_on", "_data", "_rounds")
+    _live = (*BoosterAdapter._live, "_call", "_first", "_booster", "_data", "_best_copy")
+
+    @property
+    def _prefix(self) -> str:
+        """While it trains, the model holds each round's value in an attribute, and so does a checkpoint."""
+        return f"ssconverge{self._place_in_fit()}:v1:"
 
     def before_training(self, model: Any) -> Any:
         booster = model if isinstance(model, Booster) else model.cvfolds[0].bst
         config = json.loads(booster.save_config())["learner"]["gradient_booster"]
-        drops = config.get("dart_train_param", {})
-        dart = config["name"] == "dart" or any(float(drops.get(key, 0)) for key in ("rate_drop", "one_drop"))
-        if dart:
-            warn_of_dart()
+        drops = any(
+            float(config.get("dart_train_param", {}).get(key, 0)) for key in ("rate_drop", "one_drop")
+        )
         # A callback is told neither the number of rounds nor more of the data sets than their names.
         call = caller_locals("xgboost", "train" if model is booster else "cv")
-        evals = call.get("evals") or ()
         with self._claim.lock:
-            self._first, self._rounds = model.num_boosted_rounds(), call.get("num_boost_round")
-            self._can_cut = not dart and config["name"] != "gblinear"
-            self._trained_on = [name for matrix, name in evals if matrix is call.get("dtrain")]
-            self._data = fingerprint(matrix.get_label() for matrix, _ in evals)
+            peers.join(self, model)
+            self._call = {name: call.get(name) for name in ("dtrain", "evals", "num_boost_round", "maximize")}
+            self._first, self._booster = model.num_boosted_rounds(), "dart" if drops else config["name"]
+            self._data = fingerprint(matrix.get_label() for matrix, _ in call.get("evals") or ())
+            self._best_copy: Booster | None = None
             self._read_checkpoint(booster)
-            self._begin_training(model, Start(position=self._first, mark=self._mark(booster)))
+            self._begin_training(model, Start(position=self._first, mark=self._mark(booster)), model)
             self._run.mark = ""  # the model changes with each round
-        model.set_attr(**{_DATA: self._data or None})
+            model.set_attr(**{f"{self._prefix}data": self._data or None})
+        if self._booster == "dart" and model is booster:
+            warn_of_dart()
         return model
 
     def _mark(self, booster: Booster) -> str:
         """XGBoost copies a model to go on with it, so it is known by its data and its last tree."""
         rounds = booster.num_boosted_rounds()
-        last = booster[rounds - 1 : rounds].get_dump() if rounds and self._can_cut else []
+        try:
+            last = booster[rounds - 1 : rounds].get_dump() if rounds and self._booster == "gbtree" else []
+        except XGBoostError:  # some trees with several outputs cannot be dumped
+            last = []
         return f"{self._data} {fingerprint([list(''.join(last).encode())])}"
+
+    def _stored(self, booster: Booster) -> dict[str, str]:
+        attributes = booster.attributes().items()
+        return {
+            key[len(self._prefix) :]: str(text) for key, text in attributes if key.startswith(self._prefix)
+        }
+
+    def _clear(self, booster: Booster) -> None:
+        booster.set_attr(**{self._prefix + key: None for key in self._stored(booster)})
 
     def _read_checkpoint(self, booster: Booster) -> None:
         """Load the evidence that a model saved in mid-training holds, if it is about the same data."""
-        stored = {
-            int(key[len(_ROUND) :]): json.loads(str(text))
-            for key, text in booster.attributes().items()
-            if key.startswith(_ROUND)
-        }
-        if not stored or booster.attr(_DATA) not in (None, self._data):
-            _clear(booster)
+        stored = self._stored(booster)
+        if stored.pop("data", self._data) != self._data or not stored:
+            self._clear(booster)
             return
         self._forget()
-        for position, (name, mode, value) in sorted(stored.items()):
+        for position in sorted(map(int, stored)):
+            name, mode, value = json.loads(stored[str(position)])
             self._watch(name, mode)
             self._step(float(value), position)
         # A checkpoint that is listed first is saved before this callback has seen its round.
@@ -91,36 +108,77 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
     def after_iteration(self, model: Any, epoch: int, evals_log: Any) -> bool:
         results = [(data, metric) for data, metrics in evals_log.items() for metric in metrics][::-1]
         with self._claim.turn(model):
-            data, metric = results[self._choose(results, self._trained_on)]
-            self._watch(
-                f"{data}-{metric}",
-                "max" if metric.split("@")[0] in ("pre", "ams") else _metrics.direction(metric),
-            )
-            value = evals_log[data][metric][-1]
+            data, metric = results[self._choose(results, [] if self._metric else self._trained_on(model))]
+            self._watch(f"{data}-{metric}", _own_direction(metric, self._call["maximize"]))
+            value, position = evals_log[data][metric][-1], self._first + epoch
             value = float(value[0] if isinstance(value, tuple) else value)  # cv adds a deviation
             entry = [self._metric, self._monitor.mode, value if math.isfinite(value) else "nan"]
-            model.set_attr(**{f"{_ROUND}{self._first + epoch}": json.dumps(entry)})
-            self._plan(epoch + 1, self._rounds)
-            stop = self._step(value, self._first + epoch)
-            if self._best_position >= 0 and self._can_cut:
+            model.set_attr(**{f"{self._prefix}{position}": json.dumps(entry)})
+            self._plan(epoch + 1, self._call["num_boost_round"])
+            stop = self._step(value, position)
+            if not isinstance(model, Booster):  # cv cuts its table at the best round, of any booster
+                model.set_attr(
+                    best_iteration=str(self._best_position if self._best_position >= 0 else position)
+                )
+            elif self._booster == "gbtree" and self._best_position >= 0 and self._leader() is self:
                 self._mark_best(model)
+            elif self._booster == "gblinear" and self._best_position == position:
+                self._best_copy = model.copy()  # it has no rounds to cut off, and is small
             return stop
+
+    def _trained_on(self, model: Any) -> list[str]:
+        train, evals = self._call["dtrain"], self._call["evals"] or ()
+        return [name for data, name in evals if data is train or same_rows(train, data, model.predict)]
 
     def after_training(self, model: Any) -> Any:
         with self._claim.turn(model):
             self._claim.release()
+            self._call = {}
             if not isinstance(model, Booster):
                 return model
-            _clear(model)
+            self._clear(model)
             self._run.mark = self._mark(model)
-            if self._can_cut and 0 <= self._best_position < model.num_boosted_rounds():
-                model = model[: self._best_position + 1]  # Booster.predict takes no notice of best_iteration
-                self._mark_best(model)
+            if self._booster == "dart" or self._best_position < 0 or not self._may_restore():
+                return model
+            if self._booster == "gblinear":
+                return self._best_linear(model)
+            if self._best_position + 1 < model.num_boosted_rounds():
+                model = _cut(
+                    model, self._best_position + 1
+                )  # Booster.predict takes no notice of best_iteration
+            self._mark_best(model)
             return model
 
-    def _mark_best(self, model: Any) -> None:
+    def _best_linear(self, model: Booster) -> Booster:
+        if self._best_copy is None:
+            warnings.warn(
+                "a linear model cannot go back to a round before its checkpoint; the last is kept",
+                stacklevel=2,
+            )
+            return model
+        self._clear(self._best_copy)
+        return self._best_copy
+
+    def _mark_best(self, model: Booster) -> None:
         model.set_attr(best_iteration=str(self._best_position), best_score=str(self.report.best_value))
 
 
-def _clear(booster: Booster) -> None:
-    booster.set_attr(**{key: None for key in booster.attributes() if key.startswith((_ROUND, _DATA))})
+def _own_direction(metric: str, maximize: bool | None) -> str | None:
+    if maximize is not None:
+        return "max" if maximize else "min"
+    if hasattr(sklearn.metrics, metric) and metric.endswith(("_score", "_error", "_loss", "_deviance")):
+        return "max" if metric.endswith("_score") else "min"  # as scikit-learn names its metrics
+    return "max" if metric.split("@")[0] in ("pre", "ams") else _metrics.direction(metric)
+
+
+def _cut(model: Booster, rounds: int) -> Booster:
+    """The model's first rounds. XGBoost's own slice drops the categories' names, and predicts wrongly."""
+    part = model[:rounds]
+    if "c" in (model.feature_types or ()):
+        whole, cut = (json.loads(item.save_raw("json")) for item in (model, part))
+        source, target = (item["learner"]["gradient_booster"]["model"] for item in (whole, cut))
+        if "cats" in source:
+            target["cats"], config = source["cats"], part.save_config()
+            part.load_model(bytearray(json.dumps(cut, ensure_ascii=False), "utf-8"))
+            part.load_config(config)
+    return part

@@ -31,6 +31,10 @@ def direction(name: str) -> str | None:
     parts = words(name)
     if not parts or {"neg", "negative", "minus", "inverse", "delta", "reduction"} & set(parts):
         return None
+    if {"score", "skill", "explained", "gain"} & set(parts) and {"error", "loss", "deviance"} & set(
+        parts[:-1]
+    ):
+        return None  # such as d2_absolute_error_score, of which more is better
     if parts[-1] in ("loss", "error"):  # a dice loss is a loss
         return "min"
     lower, higher = (any(map(pattern.fullmatch, parts)) for pattern in (_LOWER, _HIGHER))

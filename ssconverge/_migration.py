@@ -132,10 +132,16 @@ def _training(old: Saved) -> Saved:
     return old | {"run": _run(old), "metric": old["name"]}
 
 
+def _history(monitor: Any) -> Any:
+    saved = monitor if isinstance(monitor, dict) else monitor.state_dict()
+    return _unwrapped(saved["state"])["history"]["values"]
+
+
 def _ray(old: Saved) -> Saved:
     return _training(old) | {
         "monitor": _as_search(old["monitor"], "trials", old["board"]),
         "trials": dict(zip(old["ids"], old["trials"])),
+        "iterations": {trial: len(_history(monitor)) for trial, monitor in zip(old["ids"], old["trials"])},
         "finished": [trial for trial, finished in zip(old["ids"], old["finished"]) if finished],
     }
 
@@ -170,6 +176,7 @@ def read_pickle(
     """The version 1 state in an object's pickled attributes, and the attributes that are not ours."""
     if name.startswith("torch."):
         old = old | {"model": old["_network"]}
+    weights = old.get("_weights")  # a list under Keras
     fields = {key: item for key, item in old.items() if key not in options}
     saved = {
         "class": name,
@@ -177,7 +184,9 @@ def read_pickle(
         "options": {key: old[key] for key in options if key in old},
         "kept": {key: old[key] for key in kept},
         "state": _state_in(fields | {"_signal_state": [old.get("signal")]}),
-        "weights": old.get("_weights"),
+        "weights": {f"arr_{i}": item for i, item in enumerate(weights)}
+        if isinstance(weights, list)
+        else weights,
         "loaded": old.get("_resumed", False),
     }
     return saved, {key: item for key, item in old.items() if key not in (*_ATTRIBUTES, *kept)}

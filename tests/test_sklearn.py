@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
-from sklearn.datasets import load_digits, make_regression
+from sklearn.datasets import load_digits, make_classification, make_multilabel_classification, make_regression
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression, SGDClassifier, SGDRegressor
-from sklearn.metrics import log_loss
+from sklearn.metrics import log_loss, mean_absolute_error, recall_score
 from sklearn.model_selection import GridSearchCV
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.multioutput import MultiOutputClassifier, MultiOutputRegressor
 from sklearn.neural_network import MLPClassifier, MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -24,6 +26,10 @@ X = X / 16
         SteadyStateRegressor(SGDRegressor(), max_epochs=20),
         SteadyStateRegressor(MLPRegressor(hidden_layer_sizes=(8,), learning_rate_init=0.05), max_epochs=30),
     ],
+    # As for scikit-learn's own stochastic estimators: a repeated row changes the split and the shuffles.
+    expected_failed_checks=lambda _: {
+        f"check_sample_weight_equivalence_on_{kind}_data": "stochastic" for kind in ("dense", "sparse")
+    },
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
@@ -74,3 +80,94 @@ def test_warns_at_the_limit_and_leaves_the_global_generator_alone():
 def test_bad_options(model, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         model.fit(X, Y)
+
+
+FEATURES, TARGETS = make_regression(300, 4, noise=5, random_state=0)
+
+
+def whole(wrapper, estimator, **options):
+    """With nothing held out, the watched loss can be computed from outside."""
+    return wrapper(estimator, validation_fraction=None, random_state=0, **options)
+
+
+@pytest.mark.parametrize(
+    ("loss", "of_errors"),
+    [
+        ("huber", lambda e: np.minimum(e, 2) * (e - np.minimum(e, 2) / 2)),
+        ("epsilon_insensitive", lambda e: np.clip(e - 2, 0, None)),
+        ("squared_epsilon_insensitive", lambda e: np.clip(e - 2, 0, None) ** 2),
+    ],
+)
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_regressor_is_watched_on_its_own_weighted_loss(loss, of_errors, nested):
+    inner, y, weights = SGDRegressor(loss=loss, epsilon=2, eta0=0.1), TARGETS, np.arange(300) % 3
+    inner, y = (MultiOutputRegressor(inner), np.c_[y, -y]) if nested else (inner, y)
+    model = whole(SteadyStateRegressor, inner).fit(FEATURES, y, weights)
+    each = of_errors(np.abs(model.predict(FEATURES) - y)).reshape(300, -1).mean(axis=1)
+    assert model.report_.best_value == pytest.approx(np.average(each, weights=weights))
+
+
+def test_a_robust_regressor_keeps_its_fit():
+    truth = FEATURES.sum(axis=1)
+    y = np.where(np.arange(300) % 10, truth, -30 * truth)
+    assert (
+        SteadyStateRegressor(SGDRegressor(loss="huber"), random_state=0)
+        .fit(FEATURES, y)
+        .score(FEATURES, truth)
+        > 0.95
+    )
+
+
+def test_a_margin_loss_is_watched_though_there_are_probabilities():
+    model = whole(SteadyStateClassifier, SGDClassifier(loss="modified_huber", alpha=0.01)).fit(X, Y % 2)
+    margins = model.decision_function(X) * (2 * (Y % 2) - 1)
+    expected = np.where(margins >= -1, np.clip(1 - margins, 0, None) ** 2, -4 * margins).mean()
+    assert model.report_.best_value == pytest.approx(expected)
+
+
+def test_a_scorer_is_watched():
+    model = whole(SteadyStateRegressor, SGDRegressor(), scoring="neg_mean_absolute_error").fit(
+        FEATURES, TARGETS
+    )
+    assert -model.report_.best_value == pytest.approx(mean_absolute_error(TARGETS, model.predict(FEATURES)))
+    assert model.score(FEATURES, TARGETS) > 0.99
+
+
+def test_a_group_is_held_out_whole():
+    groups, seen = np.arange(300) // 15, set()
+
+    def scoring(model, X, y):
+        seen.update(X[:, -1])
+        return model.score(X, y)
+
+    model = SteadyStateRegressor(SGDRegressor(), scoring=scoring, random_state=0)
+    model.fit(np.c_[FEATURES, np.arange(300) / 300], TARGETS, groups=groups)
+    assert np.bincount(groups[np.round(300 * np.array([*seen])).astype(int)]).tolist().count(15) == 2
+    assert len(seen) == 30
+
+
+def test_balanced_classes():
+    features, labels = make_classification(3000, weights=[0.95], class_sep=0.7, random_state=0)
+
+    def recall(weight):
+        inner = SGDClassifier(loss="log_loss", alpha=0.01, class_weight=weight)
+        return recall_score(
+            labels, SteadyStateClassifier(inner, random_state=0).fit(features, labels).predict(features)
+        )
+
+    assert recall("balanced") > 0.6 > recall(None)
+
+
+@pytest.mark.parametrize(
+    "inner", [MLPClassifier(learning_rate_init=0.01), MultiOutputClassifier(SGDClassifier())]
+)
+def test_multilabel_targets(inner):
+    features, labels = make_multilabel_classification(400, n_classes=3, random_state=0)
+    model = SteadyStateClassifier(inner, random_state=0).fit(features, labels)
+    assert model.report_.stopped and np.mean(model.predict(features) == labels) > 0.8
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_nested_estimator_is_seeded():
+    model = SteadyStateClassifier(OneVsRestClassifier(SGDClassifier()), max_epochs=3, random_state=0)
+    assert np.array_equal(model.fit(X, Y).decision_function(X), model.fit(X, Y).decision_function(X))

@@ -67,6 +67,7 @@ class Claim:
 
     def __init__(self) -> None:
         self.lock = threading.RLock()
+        self.is_held = False  # whether a run has begun and not ended
         self._holder: weakref.WeakSet[Any] = weakref.WeakSet()
         self._displaced: weakref.WeakSet[Any] = weakref.WeakSet()
 
@@ -78,9 +79,11 @@ class Claim:
             self._displaced |= self._holder
             self._displaced.discard(holder)
             self._holder = weakref.WeakSet([holder])
+            self.is_held = True
 
     def release(self) -> None:
         self._holder.clear()
+        self.is_held = False
 
     @contextmanager
     def turn(self, holder: Any) -> Iterator[None]:

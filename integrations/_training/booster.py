@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 import zlib
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,22 @@ class BoosterAdapter(TrainingAdapter):
 def fingerprint(arrays: Iterable[Any]) -> str:
     """A short mark of some numbers, such as the labels of the evaluation sets."""
     return "-".join(f"{zlib.crc32(np.ascontiguousarray(item, float).tobytes()):x}" for item in arrays)
+
+
+def same_rows(one: Any, other: Any, predict: Callable[[Any], Any]) -> bool:
+    """Whether two data sets hold the same rows, in any order, going by labels and a model's predictions."""
+    labels = one.get_label(), other.get_label()
+    first, second = map(np.ravel, labels)
+    if first.shape != second.shape or not first.size or not np.array_equal(np.sort(first), np.sort(second)):
+        return False
+    rows = [
+        np.c_[np.reshape(p, (len(p), -1)), np.reshape(y, (len(p), -1))]
+        for p, y in zip(map(predict, (one, other)), labels)
+    ]
+    if not np.ptp(rows[0][:, 0]):  # a model that has not split yet tells no rows apart
+        return np.array_equal(first, second)
+    first, second = (table[np.lexsort(table.T)] for table in rows)
+    return bool(np.allclose(first, second, rtol=1e-6, atol=0))
 
 
 def warn_of_dart() -> None:

@@ -12,6 +12,7 @@ from ssconverge._schedules import NO_SCHEDULE, Outlook
 
 from .._common.adapter import Adapter
 from .._common.runs import Start
+from . import peers
 
 
 class TrainingAdapter(Adapter):
@@ -24,6 +25,8 @@ class TrainingAdapter(Adapter):
         "metric": "_metric",
         "best_position": "_best_position",
     }
+    _live: ClassVar[tuple[str, ...]] = (*Adapter._live, "_fit_shared")
+    _fit_shared: Any = None
     monitor: str | None = None
     mode: str | None
     _unit = "evaluations"
@@ -47,11 +50,15 @@ class TrainingAdapter(Adapter):
         super()._forget()
         self._monitor = self._new_monitor(kind="curve")
         self._metric = ""  # settled at the first evaluation, with the direction
-        self._best_position = -1
+        self._best_position = self._best_before = -1  # and where it was when this training began
         self._first_seen: tuple[int, float] | None = None  # an evaluation's count, and the progress then
 
-    def _begin_training(self, holder: Any, start: Start) -> None:
-        """Take the stopper for the training that `holder` stands for, afresh unless it is the same run."""
+    def _begin_training(self, holder: Any, start: Start, fit: Any = None) -> None:
+        """Take the stopper for the training that `holder` stands for, afresh unless it is the same run.
+
+        `fit` is an object that this training's callbacks share.
+        """
+        peers.join(self, fit)
         with self._claim.lock:
             self._claim.take(holder)
             if self._begin(start) and self.report.stopped:
@@ -60,6 +67,7 @@ class TrainingAdapter(Adapter):
                     "train on, use a SteadyStateCallback that has not loaded that state",
                     stacklevel=2,
                 )
+            self._best_before = -1 if self.report.stopped else self._best_position
 
     @property
     def report(self) -> Report:
@@ -111,11 +119,42 @@ class TrainingAdapter(Adapter):
             return before.stopped
         stopped = self._monitor.update(value, **outlook._asdict())
         self._run.position = position
-        if self.report.best_step != before.best_step:
-            self._best_position = position
-            self._keep_best()
+        is_best = self.report.best_step != before.best_step
+        self._best_position = position if is_best else self._best_position
+        self._after_evaluation(is_best)
         self._tell(stopped)
         return stopped
 
-    def _keep_best(self) -> None:
-        """Called when the evaluation just taken is the best so far."""
+    def _after_evaluation(self, is_best: bool) -> None:
+        """Called when an evaluation has been taken."""
+
+    @property
+    def _restores(self) -> bool:
+        return True
+
+    def _place_in_fit(self) -> str:
+        """What sets this stopper's files and keys apart from those of the fit's other stoppers."""
+        return str(peers.peers(self).index(self) or "")
+
+    def _leader(self) -> TrainingAdapter:
+        """Of a fit's stoppers, the one whose best model comes back: that which stopped it, or the first."""
+        rivals = [peer for peer in peers.peers(self) if peer._restores or peer is self]
+        return next((peer for peer in rivals if peer.report.stopped), rivals[0])  # type: ignore[no-any-return]
+
+    def _may_restore(self) -> bool:
+        """Whether to bring back our best model. What a user may not expect of that is said aloud."""
+        leader = self._leader()
+        if leader is not self and leader._best_position != self._best_position:
+            warnings.warn(
+                f"the model that comes back is the best by {leader._metric!r}, which another stopper "
+                f"watches, and not the best by {self._metric!r}",
+                stacklevel=3,
+            )
+        if leader is self and 0 <= self._best_before == self._best_position:
+            self._best_before = -1
+            warnings.warn(
+                f"this training went on from an earlier one and never beat its best {self._metric!r}, so "
+                "that model comes back; if the data or the task is new, use a new SteadyStateCallback",
+                stacklevel=3,
+            )
+        return leader is self

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import io
 import math
+from collections import OrderedDict
 from dataclasses import replace
 from typing import Any
 
@@ -15,10 +15,22 @@ from ssconverge import Observation
 from ssconverge._schedules import RATE_CHANGE, Outlook
 
 from .network import NetworkAdapter
+from .torch_weights import TorchNetwork
 
 
 def _distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
+
+
+class _Encoded(list[str]):
+    """Weights as base64, which JSON can hold. ``torch.save`` and pickle store the tensors instead."""
+
+    def __init__(self, pieces: list[str], weights: dict[str, Any]) -> None:
+        super().__init__(pieces)
+        self._weights = weights
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OrderedDict, (), None, None, iter(self._weights.items())
 
 
 class TorchAdapter(NetworkAdapter):
@@ -26,25 +38,16 @@ class TorchAdapter(NetworkAdapter):
         if not _distributed() or dist.get_rank() == 0:
             super()._tell(stopped)
 
-    def _copy_weights(self) -> Any:
-        weights = self._network.state_dict()  # a new dict, whose metadata the modules need back
-        copies: dict[Any, torch.Tensor] = {}  # tied weights are copied once
-        for name, value in weights.items():
-            if not isinstance(value, torch.Tensor):
-                weights[name] = copy.deepcopy(value)
-                continue
-            key = (
-                name
-                if value.is_sparse
-                else (value.device, value.data_ptr(), value.shape, value.stride(), value.dtype)
-            )
-            if key not in copies:
-                copies[key] = value.detach().to("cpu", copy=True)
-            weights[name] = copies[key]
-        return weights
+    def _access(self) -> TorchNetwork:
+        return TorchNetwork(self._network)
 
-    def _load_weights(self, weights: Any) -> None:
-        self._network.load_state_dict(weights)
+    def state_dict(self, *, tensors: bool = False) -> dict[str, Any]:
+        """Return the options, the progress and the best weights as plain data, which strict JSON can hold.
+
+        With `tensors` the weights stay tensors. That takes no time or memory, and suits ``torch.save``.
+        """
+        state, weights = self._saved_apart()
+        return state | {"weights": weights if tensors else _Encoded(self._saved(False)["weights"], weights)}
 
     def _to_bytes(self, weights: Any) -> bytes:
         buffer = io.BytesIO()

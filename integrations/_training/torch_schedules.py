@@ -10,22 +10,30 @@ from torch.optim import lr_scheduler as kinds
 
 from ssconverge._schedules import RATE_CHANGE, Outlook
 
-from .network import changes_ahead
+from .purity import changes_ahead, is_pure
 
 
 def outlook(optimizers: Iterable[Any], schedulers: Iterable[tuple[Any, float]]) -> Outlook:
     """The present rate and its future. Each scheduler comes with the most steps that it may still take."""
-    rates = [float(group["lr"]) for item in optimizers for group in item.param_groups if group.get("lr")]
+    groups = [group for item in optimizers for group in getattr(item, "param_groups", ())]
+    rates = [float(group["lr"]) for group in groups if group.get("lr")]
     ahead = reducible = False
     for scheduler, left in schedulers:
-        scheduler = getattr(scheduler, "scheduler", scheduler)  # accelerate wraps it
+        scheduler = unwrapped(scheduler)
         if isinstance(scheduler, kinds.ReduceLROnPlateau):
             reducible = reducible or _can_reduce(scheduler)
-        else:
+        elif scheduler is not None:
             ahead = ahead or _changes(scheduler, left)
     # The geometric mean shows a change in a group with a small rate as well as in one with a large rate.
     rate = math.exp(sum(map(math.log, rates)) / len(rates)) if rates else None
     return Outlook(rate, RATE_CHANGE * ahead, reducible)
+
+
+def unwrapped(scheduler: Any) -> Any:
+    """accelerate and timm wrap PyTorch's schedulers."""
+    for name in ("scheduler", "lr_scheduler"):
+        scheduler = getattr(scheduler, name, None) or scheduler
+    return scheduler
 
 
 def _can_reduce(scheduler: Any) -> bool:
@@ -41,6 +49,10 @@ def _changes(scheduler: Any, left: float) -> bool:
         return any(_changes(part, left) for part in scheduler._schedulers)
     if isinstance(scheduler, kinds.SequentialLR):
         return now < max(scheduler._milestones, default=0) or _changes(scheduler._schedulers[-1], left)
+    if not getattr(getattr(scheduler, "get_lr", None), "__module__", "").startswith("torch."):
+        return True  # the future of somebody's own scheduler or function cannot be read
+    if not all(map(is_pure, getattr(scheduler, "lr_lambdas", ()))):
+        return True
     if getattr(scheduler, "gamma", None) == 1 and not isinstance(scheduler, kinds.CyclicLR):
         return False
     if isinstance(scheduler, kinds.MultiStepLR):
@@ -56,4 +68,4 @@ def _changes(scheduler: Any, left: float) -> bool:
             factor(now + 1) != 1 or changes_ahead(factor, now + 1, now + left)
             for factor in scheduler.lr_lambdas
         )
-    return True  # cosine, cyclic and exponential rates never rest, and an unknown scheduler may not
+    return True  # cosine, cyclic and exponential rates never rest

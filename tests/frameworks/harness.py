@@ -36,6 +36,7 @@ class Run:
     resume: bool = False
     drop: int | None = None  # a scheduler cuts the rate tenfold at this epoch
     reduce: bool = False  # ReduceLROnPlateau
+    before: list = field(default_factory=list)  # callbacks that come before the stopper
     prints: dict = field(default_factory=dict)  # the fingerprint after each epoch trained
     final: float | None = None
 
@@ -124,7 +125,7 @@ def lightning_module(run):
     return Module()
 
 
-def train_lightning(stop, run, others=(), module=None, **options):
+def train_lightning(stop, run, others=(), module=None, batches=1, **options):
     import lightning
     from lightning.pytorch.callbacks import ModelCheckpoint
 
@@ -136,8 +137,10 @@ def train_lightning(stop, run, others=(), module=None, **options):
         "enable_model_summary": False,
         "accelerator": "cpu",
     }
-    trainer = lightning.Trainer(max_epochs=run.budget, callbacks=[saver, *others, stop], **quiet, **options)
-    one_batch = torch.utils.data.DataLoader([0, 0], batch_size=2)
+    trainer = lightning.Trainer(
+        max_epochs=run.budget, callbacks=[saver, *others, *run.before, stop], **quiet, **options
+    )
+    one_batch = torch.utils.data.DataLoader([0, 0] * batches, batch_size=2)
     try:
         trainer.fit(module, one_batch, one_batch, ckpt_path=path if run.resume else None)
     finally:
@@ -168,7 +171,7 @@ def train_keras(stop, run, rate=None, **options):
         after.append(hooks.LearningRateScheduler(lambda epoch, lr: lr / 10 if epoch == run.drop else lr))
     try:
         with stop:
-            callbacks = [*others, stop, *after]
+            callbacks = [*others, *run.before, stop, *after]
             model.fit(
                 *FIT,
                 epochs=run.budget,
@@ -182,13 +185,13 @@ def train_keras(stop, run, rate=None, **options):
         run.final = predict()
 
 
-def train_transformers(stop, run, **options):
+def train_transformers(stop, run, others=(), wrap=lambda model: model, **options):
     import transformers
 
     transformers.set_seed(0)
     sizes = {"hidden_size": 4, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 4}
     config = transformers.BertConfig(vocab_size=2, num_labels=1, max_position_embeddings=1, **sizes)
-    model = transformers.BertForSequenceClassification(config)
+    model = wrap(transformers.BertForSequenceClassification(config))
     fit, held = ([{"inputs_embeds": x[None], "labels": y} for x, y in zip(*data)] for data in (FIT, HELD))
 
     def predict():
@@ -227,7 +230,12 @@ def train_transformers(stop, run, **options):
     )
     optimizers = optimizer_and_scheduler(model, run) if run.drop else (None, None)
     trainer = Trainer(
-        model, args, train_dataset=fit, eval_dataset=held, callbacks=[stop], optimizers=optimizers
+        model,
+        args,
+        train_dataset=fit,
+        eval_dataset=held,
+        callbacks=[*others, *run.before, stop],
+        optimizers=optimizers,
     )
     try:
         with stop:
@@ -265,7 +273,7 @@ def train_xgboost(stop, run):
     }
     options = {"evals": [(held, "held"), (fit, "fitted")], "custom_metric": metric, "verbose_eval": False}
     model = xgboost.train(
-        params, fit, run.budget - epoch, callbacks=[stop, Saver()], xgb_model=start, **options
+        params, fit, run.budget - epoch, callbacks=[*run.before, stop, Saver()], xgb_model=start, **options
     )
     run.final = float(model.predict(held)[0])
 
@@ -300,7 +308,14 @@ def train_lightgbm(stop, run):
     params |= {"metric": "None", "verbose": -1, "num_threads": 1}
     sets = [fit, lightgbm.Dataset(HELD[0], HELD[1][:, 0])]
     model = lightgbm.train(
-        params, fit, run.budget - epoch, sets, ["fitted", "held"], metric, start, callbacks=[stop, save]
+        params,
+        fit,
+        run.budget - epoch,
+        sets,
+        ["fitted", "held"],
+        metric,
+        start,
+        callbacks=[*run.before, stop, save],
     )
     run.final = float(model.predict(HELD[0][:1])[0])
 

@@ -102,8 +102,8 @@ def _train(stop, values):
     else:
         stop._watch("val_loss")
         any(stop._step(float(value), stop._run.position + 1) for value in values)
-    weights = getattr(stop, "_weights", None)
-    return _verdict(stop) + ([] if weights is None else [weights["weight"].tolist()])
+    weights = stop.state_dict(tensors=True)["weights"] if getattr(stop, "model", None) else None
+    return _verdict(stop) + ([weights["weight"].tolist()] if weights else [])
 
 
 def _adapter(module, name="SteadyStateCallback"):
@@ -149,7 +149,7 @@ def extends(new, old):
         return new == old
     added = [part for part in new[1:-1].split(", ") if part not in old[1:-1].split(", ")]
     kept = ", ".join(part for part in new[1:-1].split(", ") if part not in added)
-    keywords = new.partition("*")[2]
+    keywords = new if new.startswith(f"{old[:-1]}, ") else new.partition("*")[2]
     return kept == old[1:-1] and all(part == "*" or ("=" in part and part in keywords) for part in added)
 
 

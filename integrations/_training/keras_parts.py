@@ -1,0 +1,116 @@
+"""The weights and the learning-rate schedules of a Keras model."""
+
+from __future__ import annotations
+
+import math
+import zlib
+from collections.abc import Mapping
+from statistics import geometric_mean
+from typing import Any
+
+import keras
+import numpy as np
+
+from ssconverge._schedules import NO_SCHEDULE, RATE_CHANGE, Outlook, differs
+
+from .purity import changes_ahead, is_pure
+from .weights import Entry, Network
+
+SAMPLE = 4096  # elements in a fingerprint
+LONGEST_PLAY = 100_000  # epochs of a schedule to look at
+
+
+class KerasNetwork(Network):
+    """A weight is named by its place among the model's weights, as numpy names an array in a file."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+
+    def entries(self) -> dict[str, Entry]:
+        trained = set(map(id, self._model.trainable_weights))
+        return {
+            f"arr_{place}": Entry(weight, id(weight) in trained, 4 * math.prod(weight.shape))
+            for place, weight in enumerate(self._model.weights)
+        }
+
+    def n_trained(self) -> int:
+        return len(self._model.trainable_weights)
+
+    def mark(self, value: Any) -> int:
+        flat = keras.ops.reshape(value.value, [-1])
+        return zlib.crc32(keras.ops.convert_to_numpy(flat[:: math.prod(value.shape) // SAMPLE + 1]).tobytes())
+
+    def copy(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: np.array(value.numpy()) for name, value in values.items()}
+
+    def assign(self, values: Mapping[str, Any]) -> None:
+        entries = self.entries()
+        for name, value in values.items():
+            entries[name].value.assign(value)
+        for optimizer in optimizers(self._model):  # Keras would put an average back, and leaves it equal too
+            averages = getattr(optimizer, "_model_variables_moving_average", ())
+            for weight, average in zip(getattr(optimizer, "_trainable_variables", ()), averages):
+                if average is not None:
+                    average.assign(weight)
+
+
+def optimizers(model: Any) -> list[Any]:
+    outer = getattr(model.optimizer, "inner_optimizer", model.optimizer)
+    return [item for item in getattr(outer, "optimizers", [outer]) if hasattr(item, "_learning_rate")]
+
+
+class Schedules:
+    """Reads what the optimizers and the other callbacks of one fit have in store."""
+
+    def __init__(self, others: list[Any]) -> None:
+        self._others = others
+        self._last_change: float | None = None  # by a LearningRateScheduler
+
+    def outlook(self, model: Any, epoch: int, params: Mapping[str, Any]) -> Outlook:
+        epochs, rates, ahead = params["epochs"], [], False
+        for optimizer in optimizers(model):
+            rate = optimizer._learning_rate
+            if not callable(rate) or type(rate).__module__.startswith("keras.") or is_pure(rate):
+                rates.append(float(optimizer.learning_rate))  # which calls a schedule
+                if isinstance(rate, keras.optimizers.schedules.LearningRateSchedule):
+                    now = int(optimizer.iterations)
+                    end = now + (epochs - epoch) * (params["steps"] or math.inf)
+                    ahead = ahead or changes_ahead(rate, now, end)
+            else:
+                ahead = True
+        if not rates:
+            return NO_SCHEDULE._replace(hold=RATE_CHANGE * ahead)
+        if self._last_change is None:
+            kind = keras.callbacks.LearningRateScheduler
+            functions = [other.schedule for other in self._others if isinstance(other, kind)]
+            self._last_change = max(
+                (_last_change(f, max(rates), epoch, epochs) for f in functions), default=-1
+            )
+        reducers = [other for other in self._others if isinstance(other, keras.callbacks.ReduceLROnPlateau)]
+        reducible = any(
+            differs(lr, max(lr * other.factor, other.min_lr)) for other in reducers for lr in rates
+        )
+        mean = geometric_mean(list(filter(None, rates))) if any(rates) else 0.0
+        return Outlook(mean, RATE_CHANGE * (ahead or epoch <= self._last_change), reducible)
+
+
+def _last_change(schedule: Any, lr: float, start: int, end: int) -> float:
+    """Play a ``LearningRateScheduler``'s function through, as Keras will, if it cannot notice."""
+    if not is_pure(schedule):
+        return math.inf
+    last, settled = -1, lr
+    for epoch in range(start, min(end, start + LONGEST_PLAY)):
+        try:
+            lr = _rate_at(schedule, epoch, lr)
+        except (LookupError, ArithmeticError, ValueError, TypeError):  # past the end of the user's function
+            break
+        if differs(lr, settled):
+            last, settled = epoch, lr
+    return last
+
+
+def _rate_at(schedule: Any, epoch: int, lr: float) -> float:
+    try:
+        return float(schedule(epoch, lr))
+    except TypeError:
+        return float(schedule(epoch))
