@@ -45,7 +45,9 @@ def lora_checkpoint(watched):
     model = peft.get_peft_model(model, peft.LoraConfig(r=8, task_type="SEQ_CLS"))
     rows = [{"input_ids": [i, 1], "labels": i % 2} for i in range(8)]
     with tempfile.TemporaryDirectory() as folder:
-        args = transformers.TrainingArguments(folder, num_train_epochs=1, eval_strategy="epoch", use_cpu=True)
+        args = transformers.TrainingArguments(
+            folder, num_train_epochs=1, eval_strategy="epoch", save_strategy="epoch", use_cpu=True
+        )
         callbacks = [SteadyStateCallback()] * watched
         transformers.Trainer(model, args, train_dataset=rows, eval_dataset=rows, callbacks=callbacks).train()
         return sum(path.stat().st_size for path in Path(folder).rglob("*.*"))
@@ -57,17 +59,19 @@ def timed(function, *args):
     return time.process_time() - start, result
 
 
-def wrapper_row(name, X, y):
+def wrapper_row(name, scoring, X, y):
     """Medians of five seeds."""
     ratios, classes = [], np.unique(y)
     for seed in range(5):
         plain, _ = timed(SGDClassifier(random_state=seed).fit, X, y)
-        ours, model = timed(SteadyStateClassifier(SGDClassifier(), random_state=seed).fit, X, y)
+        ours, model = timed(
+            SteadyStateClassifier(SGDClassifier(), scoring=scoring, random_state=seed).fit, X, y
+        )
         inner = SGDClassifier(random_state=seed)
         epochs = sum(timed(inner.partial_fit, X, y, classes)[0] for _ in range(model.n_iter_))
         ratios.append((ours / epochs, ours / plain, model.n_iter_))
     epoch, whole, n_epochs = np.median(ratios, axis=0)
-    return [name, f"{epoch:.2f}", f"{whole:.1f}", f"{n_epochs:.0f}"]
+    return [name, scoring or "the loss", f"{epoch:.2f}", f"{whole:.1f}", f"{n_epochs:.0f}"]
 
 
 def main():
@@ -78,8 +82,15 @@ def main():
     data = {"digits": (scale(X), y)} | {
         f"{n:,} x 50": make_classification(n, 50, random_state=0) for n in (1000, 50_000)
     }
-    header = ["Data", "An epoch over `partial_fit`", "The fit over a plain fit", "Epochs"]
-    publish("wrapper", table(header, [wrapper_row(name, *pair) for name, pair in data.items()]), page)
+    header = ["Data", "Watching", "An epoch over `partial_fit`", "The fit over a plain fit", "Epochs"]
+    publish(
+        "wrapper",
+        table(
+            header,
+            [wrapper_row(name, scoring, *data[name]) for scoring in (None, "accuracy") for name in data],
+        ),
+        page,
+    )
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         whole, part = pool.map(memory, (0, 15))
         ours, plain = pool.map(lora_checkpoint, (True, False))

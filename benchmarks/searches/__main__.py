@@ -2,6 +2,7 @@
 
 import argparse
 import hashlib
+import inspect
 import pickle
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -49,8 +50,8 @@ HEADERS = {
 
 
 def _one(function, case):
-    """Runs that do not involve ssconverge are cached."""
-    path = CACHE / hashlib.sha256(repr((function.__name__, case)).encode()).hexdigest()[:20]
+    """Runs that do not involve ssconverge are cached, until their function is edited."""
+    path = CACHE / hashlib.sha256(repr((inspect.getsource(function), case)).encode()).hexdigest()[:20]
     if path.exists():
         return pickle.loads(path.read_bytes())
     with warnings.catch_warnings(), threadpool_limits(1):

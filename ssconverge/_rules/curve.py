@@ -14,13 +14,14 @@ from .window import WANDER, first_to_stop, line, steady_level, too_short, worth_
 FEWEST = 8  # steps for a rise or a forecast: the noise cannot be told from fewer
 RISE = 3.0  # deviations above the best,
 RISE_SHARE = 0.1  # and this share of the progress: less is what a drop of the rate often wins back
-SHAPE = 20.0  # deviations of fall and rise together, which the wander of a flat start does not reach,
+SHAPE = 23.0  # deviations of fall and rise together, which the wander of a flat start does not reach,
 CLEAR = 0.03  # or else a rise of this share of the distance to the ideal
 MOST_WANDER = 4.0  # times the noise: more scatter than that about a line is the curve's own shape
 SPIKE = 10.0  # deviations below every level: such a record is a fluke
 PROGRESS_SHARE = 0.03  # a curve with almost no noise needs some other measure of a small gain
 PACE = 0.5  # each doubling of a run gains about this share of what its last half did,
 LUCK = 0.1  # deviations that count as gained too, since noise alone goes on setting records
+BOUND_LUCK = 2.0  # and deviations that the bound allows for each doubling
 EARLIEST = 0.35  # of the budget: a forecast from less of it reaches too far
 TOLERANCE = 0.014  # of the distance to the ideal, for the whole budget's work
 NOISE_SHARE = 0.3  # or of the noise, where there is no ideal
@@ -77,7 +78,7 @@ def _rise(blocks: Blocks, facts: Facts, caution: float) -> Verdict | None:
     wander = WANDER * rise * line(half)[1] * math.sqrt(len(half) / 12)
     usual = max(noise, min(wander, MOST_WANDER * noise)) * (1 + FEWEST / blocks.n_steps)
     clear = facts.ideal is not None and rise > CLEAR * (best - facts.ideal)
-    if rise + 2 * progress <= SHAPE * usual and not clear:
+    if rise + 2 * progress <= caution * SHAPE * usual and not clear:
         return None
     text = (
         f"The last {size * blocks.size} steps are {rise:.3g} worse than the best; the noise is {noise:.3g}."
@@ -89,7 +90,7 @@ def pace(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None:
     if blocks.n_steps < FEWEST:
         return None
     _, earlier, best = _bests(blocks)
-    return Pace(PACE * (earlier - best + LUCK * blocks.noise), blocks.n_steps, luck=blocks.noise)
+    return Pace(PACE * (earlier - best + LUCK * blocks.noise), blocks.n_steps, luck=BOUND_LUCK * blocks.noise)
 
 
 def _little_left(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict | None:

@@ -7,7 +7,7 @@ from .base import Facts, Verdict
 from .blocks import Blocks
 from .window import IDLE_STEPS, steady_level, too_short
 
-STALLS = 3.0  # times the usual caution, since values alone cannot tell a stall from a minimum
+STALLS = 4.0  # times the usual caution, since values alone cannot tell a stall from a minimum
 STEPS_PER_PARAM = 10  # more parameters mean longer stalls
 PROGRESS_SHARE = 1e-6  # the only measure of a small gain, where no signal gives one
 
