@@ -2,6 +2,7 @@
 
 from ._observation import Observation
 from ._report import Reason, Report
+from ._stretches import Stretch, find_stretches
 from .detectors import (
     MACD,
     BayesianPartition,
@@ -41,10 +42,12 @@ __all__ = [
     "Report",
     "Sequencer",
     "State",
+    "Stretch",
     "Trace",
     "Vote",
     "WorstOfN",
     "XBarR",
+    "find_stretches",
     "sampling_interval",
     "thresholds",
 ]

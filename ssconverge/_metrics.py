@@ -10,7 +10,7 @@ _LOWER = re.compile(
     r"|\w*crossentropy|deviance|quantile|brier"
 )
 _HIGHER = re.compile(
-    r"acc\d*|accuracy|auc(pr)?|auroc|f1|precision|recall|r2|m?iou|dice|bleu|rouge\w*|map\d*|ndcg|mrr|reward|psnr|ssim"
+    r"acc\d*|accuracy|auc(pr)?|auroc|f1|precision|recall|r2|m?iou|dice|bleu|rouge\w*|m?ap\d*|ndcg|mrr|reward|psnr|ssim"
 )
 # A likelihood or a plain "loss" can go below 0, and so has no ideal.
 _DOWN_TO_0 = re.compile(

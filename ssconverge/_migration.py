@@ -14,6 +14,8 @@ from itertools import accumulate
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from ._codec import encode
 
 Saved = dict[str, Any]
@@ -25,6 +27,11 @@ def upgrade(name: str, saved: Mapping[str, Any]) -> Saved:
     family = name.partition(".")[0]
     if family in _UPGRADES:
         state = _UPGRADES[family](state)
+    if family in ("RFilter", "RArray", "XBarR", "MACD", "FourPoint"):
+        state["lesson"] = []
+    if family == "BayesianSlope":
+        options = saved["options"]
+        state["stream"] = encode(np.zeros(0 if options["max_slope"] or options["noise"] else 528))
     if family == "Monitor":
         state["detector"] = _with_records(state, -1 if saved["options"]["mode"] == "max" else 1)
     return {**saved, "state": state}

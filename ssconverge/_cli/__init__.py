@@ -51,11 +51,21 @@ def _parser() -> argparse.ArgumentParser:
         "--column", metavar="NAME", nargs="+", action="extend", help="the signals; by default all"
     )
     process.add_argument("--dates", choices=("dmy", "mdy"), help="the order in dates such as 01/02/2026")
+    process.add_argument("--baseline", metavar="FILE", help="the same signals in known steady operation")
+    process.add_argument(
+        "--tolerance",
+        metavar="[NAME=]X",
+        action="append",
+        help="a change that does not matter; may be repeated",
+    )
 
-    for command, default in ((old_run, "Plateau"), (process, "BayesianSlope")):
+    for command, default in ((old_run, "Plateau"), (process, None)):
         command.add_argument("file", metavar="FILE", help="the log, or - for standard input")
         command.add_argument(
-            "--detector", metavar="NAME", default=default, help=f"{', '.join(DETECTORS)} (default {default})"
+            "--detector",
+            metavar="NAME",
+            default=default,
+            help=f"{', '.join(DETECTORS)} (default: {default or 'none; the whole record is judged at once'})",
         )
         command.add_argument(
             "--decimal", choices=("point", "comma"), help="the decimal mark, where the file leaves it open"

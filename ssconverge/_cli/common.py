@@ -39,10 +39,10 @@ def make_detector(name: str, caution: float | None = None) -> detectors.Detector
     return detector
 
 
-def read(args: argparse.Namespace) -> Any:
-    if args.plot and Path(args.plot).exists() and args.file != "-" and Path(args.plot).samefile(args.file):
+def read(args: argparse.Namespace, name: str, process: bool = False) -> Any:
+    if args.plot and Path(args.plot).exists() and name != "-" and Path(args.plot).samefile(name):
         raise LogError("--plot names the input, which it would overwrite")
-    return _logs.read(args.file, {"point": ".", "comma": ",", None: None}[args.decimal])
+    return _logs.read(name, {"point": ".", "comma": ",", None: None}[args.decimal], process)
 
 
 def save_plot(path: str, draw: Callable[[Any], Any], height: float = 4.5) -> None:

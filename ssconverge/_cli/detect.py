@@ -4,53 +4,116 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Iterator
+from copy import deepcopy
 from datetime import date, datetime, time
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from .. import BayesianPartition, Trace, Vote
+from .. import BayesianPartition, Detector, Stretch, Trace, Vote
+from .._checks import Floats
 from .._logs import LogError, Table, series
+from .._logs.numbers import number
+from .._logs.table import Column
 from .._logs.times import Clock
+from .._stretches import describe, judge
 from .._text import printable
-from .._trace import STATES, STEADY, draw_trace
+from .._trace import STEADY, TRANSIENT, draw_trace
 from .common import make_detector, read, save_plot, show
 
 BLIP = 5  # samples
 
 
 def run(args: argparse.Namespace) -> None:
-    detector, table = make_detector(args.detector), read(args)
-    if not isinstance(table, Table):
-        raise LogError("this is an Optuna storage, which holds no process signal; try replay")
-    columns = [series.named(table, name) for name in args.column or ()] or [
+    detector = make_detector(args.detector) if args.detector else None
+    if detector and (args.baseline or args.tolerance):
+        raise LogError("--baseline and --tolerance judge the whole record, so leave out --detector")
+    table = _table(args, args.file)
+    columns = list(dict.fromkeys(series.named(table, name) for name in args.column or ())) or [
         c.checked() for c in series.signals(table)
     ]
-    columns = list(dict.fromkeys(columns))
     if not columns:
         raise LogError(f"found no signal among the columns {series.listed(table.columns)}")
-    rows = np.unique(np.concatenate([column.rows[series.in_order(table, column)] for column in columns]))
-    clock = Clock(table, rows, args.dates)
-    if _runs_backwards(clock, len(rows), table):
-        rows = rows[::-1]
-        clock = Clock(table, rows, args.dates)
-    values = np.column_stack([np.where(np.isin(rows, c.rows), c.at(rows), np.nan) for c in columns])
-    if len(columns) > 1 and not isinstance(detector, BayesianPartition):
-        detector = Vote(detector=detector)
-    trace = detector.run(values if len(columns) > 1 else values[:, 0])
-    _calm(trace)
+    values, clock = _in_time(table, columns, args.dates)
+    if not args.column:
+        others = [c for c in table.columns if c not in (*columns, *clock.columns)]
+        table.note_left_out([c for c in others if c.rows.size], "as clocks or counters (--column adds them)")
+        table.note_left_out([c for c in others if not c.rows.size], "for holding no numbers")
 
     names = [column.name for column in columns]
     names = [f"{name} ({i + 1})" if names.count(name) > 1 else name for i, name in enumerate(names)]
+    if detector:
+        trace, moving = _streamed(detector, values)
+    else:
+        tolerances = _tolerances(args.tolerance or [], table, columns)
+        codes, moving = judge(values, names, _baseline(args, columns), tolerances)
+        trace = Trace(codes, np.zeros(len(codes)), values if len(names) > 1 else values[:, 0])
     if args.plot:
         save_plot(args.plot, lambda ax: _draw(ax, trace, names, clock), min(max(4.5, 0.7 * len(names)), 30))
-    result = {"columns": names, "time": clock.name, "n_values": len(rows)}
+    result = {"columns": names, "time": clock.name, "n_values": len(values)}
     result |= {
-        "stretches": _stretches(trace, values, names, clock),
+        "stretches": _stretches(describe(values, names, trace._codes, moving), clock),
         "notes": list(dict.fromkeys(table.notes)),
     }
     show(args, result, _lines(result))
+
+
+def _table(args: argparse.Namespace, name: str) -> Table:
+    table = read(args, name, process=True)
+    if not isinstance(table, Table):
+        raise LogError("this is an Optuna storage, which holds no process signal; try replay")
+    return table
+
+
+def _in_time(table: Table, columns: list[Column], dates: str | None) -> tuple[Floats, Clock]:
+    """The columns side by side, oldest row first, with NaN where one has no value."""
+    rows = np.unique(np.concatenate([column.rows[series.in_order(table, column)] for column in columns]))
+    clock = Clock(table, rows, dates)
+    if table.tagged:
+        times = clock.at(np.arange(len(rows)))
+        rows = rows[sorted(range(len(rows)), key=lambda place: _sortable(times[place]))]
+    elif _runs_backwards(clock, len(rows), table):
+        rows = rows[::-1]
+    values = np.column_stack([np.where(np.isin(rows, c.rows), c.at(rows), np.nan) for c in columns])
+    return values, Clock(table, rows, dates) if np.any(np.diff(rows) < 0) else clock
+
+
+def _sortable(moment: Any) -> Any:
+    return moment.timestamp() if isinstance(moment, datetime) else moment
+
+
+def _baseline(args: argparse.Namespace, columns: list[Column]) -> Floats | None:
+    if not args.baseline:
+        return None
+    try:
+        table = _table(args, args.baseline)
+        return _in_time(table, [series.named(table, column.name) for column in columns], args.dates)[0]
+    except LogError as error:
+        raise LogError(f"in the baseline, {error}") from error
+
+
+def _tolerances(given: list[str], table: Table, columns: list[Column]) -> list[float]:
+    found: dict[Column | None, float] = {}
+    for item in given:
+        name, _, amount = item.rpartition("=")
+        if (value := number(amount, ".")) is None:
+            raise LogError(f"--tolerance takes a number, or NAME=number, got {item!r}")
+        found[series.named(table, name) if name else None] = value
+    return [found.get(column, found.get(None, 0.0)) for column in columns]
+
+
+def _streamed(detector: Detector, values: Floats) -> tuple[Trace, Any]:
+    """A detector's verdicts as the rows come, and where each column is transient by itself."""
+    if values.shape[1] == 1 or isinstance(detector, BayesianPartition):
+        trace = detector.run(values if values.shape[1] > 1 else values[:, 0])
+        moving = np.repeat(trace._codes[:, None] == TRANSIENT, values.shape[1], axis=1)
+        moving &= values.shape[1] == 1  # a joint verdict does not say which column moved
+    else:
+        trace = Vote(detector=detector).run(values)
+        moving = np.column_stack([deepcopy(detector).run(column)._codes == TRANSIENT for column in values.T])
+    _calm(trace)
+    return trace, moving & (trace._codes != STEADY)[:, None]
 
 
 def _calm(trace: Trace) -> None:
@@ -80,25 +143,26 @@ def _runs_backwards(clock: Clock, size: int, table: Table) -> bool:
     return bool(back and not on)
 
 
-def _stretches(trace: Trace, values: Any, names: list[str], clock: Clock) -> list[dict[str, Any]]:
-    starts = np.flatnonzero(np.diff(trace._codes, prepend=-1))
-    ends, finite = np.append(starts[1:], len(trace)) - 1, np.isfinite(values)
-    with np.errstate(all="ignore"):
-        means = np.add.reduceat(np.where(finite, values, 0.0), starts) / np.add.reduceat(
-            finite, starts, dtype=int
-        )
+def _stretches(found: list[Stretch], clock: Clock) -> list[dict[str, Any]]:
+    firsts, lasts = clock.at([s.start for s in found]), clock.at([s.stop - 1 for s in found])
     return [
         {
-            "state": STATES[trace._codes[start]].value,
+            "state": stretch.state.value,
             "start": first.isoformat() if isinstance(first, datetime | time) else first,
             "end": last.isoformat() if isinstance(last, datetime | time) else last,
-            "n_samples": int(end - start + 1),
-            "mean": dict(zip(names, mean)),
+            "n_samples": stretch.stop - stretch.start,
+            "mean": stretch.mean,
+            "stderr": stretch.stderr,
+            "moved": stretch.moved,
         }
-        for start, end, first, last, mean in zip(
-            starts, ends, clock.at(starts), clock.at(ends), means.tolist()
-        )
+        for stretch, first, last in zip(found, firsts, lasts)
     ]
+
+
+def _mean(stretch: dict[str, Any], name: str) -> str:
+    error = stretch["stderr"][name]
+    known = stretch["state"] == "steady" and error > 0
+    return f"{stretch['mean'][name]:.6g}" + (f" +- {error:.2g}" if known else "")
 
 
 def _lines(result: dict[str, Any]) -> Iterator[str]:
@@ -115,15 +179,15 @@ def _lines(result: dict[str, Any]) -> Iterator[str]:
                 stretch["state"],
                 *times,
                 str(stretch["n_samples"]),
-                *(f"{m:.6g}" for m in stretch["mean"].values()),
+                *(_mean(stretch, name) for name in result["columns"]),
             ]
         )
     rows[0] = [printable(cell) for cell in rows[0]]
     widths = [max(map(len, cells)) for cells in zip(*rows)]
-    for state, *cells in rows:
-        yield "  ".join(
-            [state.ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(cells, widths[1:]))]
-        )
+    moved = ["moved", *(", ".join(stretch["moved"]) for stretch in result["stretches"])]
+    for (state, *cells), last in zip(rows, moved):
+        aligned = (cell.rjust(width) for cell, width in zip(cells, widths[1:]))
+        yield "  ".join([state.ljust(widths[0]), *aligned, last]).rstrip()
 
 
 def _draw(ax: Any, trace: Trace, names: list[str], clock: Clock) -> None:

@@ -33,7 +33,7 @@ class Outcome:
 
 
 def run(args: argparse.Namespace) -> None:
-    detector, log = make_detector(args.detector, args.caution), read(args)
+    detector, log = make_detector(args.detector, args.caution), read(args, args.file)
     if not isinstance(log, Table):
         outcome = _storage(log, args, detector)
     elif log.find(["number"]) and (
@@ -59,7 +59,7 @@ def _curve(table: Table, args: argparse.Namespace, detector: Detector) -> Outcom
         )
     order = series.in_order(table, column)
     values, rows = column.values[order], column.rows[order]
-    mode = args.mode or _mode(table, column, values)
+    mode = args.mode or _mode(table, column, values, curve=True)
     options = _options(args, len(values), detector, ideal(column.name, mode))
     monitor = Monitor(kind="curve", mode=mode, name=column.name, **options)
     rates = series.rates(table, column, rows)
@@ -93,7 +93,7 @@ def _options(
     }
 
 
-def _mode(table: Table, column: Column, values: Floats) -> str:
+def _mode(table: Table, column: Column, values: Floats, curve: bool = False) -> str:
     """What the name says. An export calls its column "Value", and has the metric in the file's name."""
     nameless = not table.named or key(column.name) == "value"
     mode = direction(Path(table.source_name).stem if nameless else column.name)
@@ -109,8 +109,17 @@ def _mode(table: Table, column: Column, values: Floats) -> str:
         raise LogError(
             f"{column.name!r} rises, and its name does not say whether that is good; pass --mode min or max"
         )
+    if curve and len(finite) > 2 and np.ptp(finite) > 0 and not _falls(finite):
+        raise LogError(
+            f"neither name nor curve says which way {column.name!r} improves; pass --mode min or max"
+        )
     table.notes.append("Lower is taken to be better; if it is not, pass --mode max.")
     return "min"
+
+
+def _falls(values: Floats) -> bool:
+    """Whether the run spends most of its time below where it began."""
+    return bool(np.mean(values[1:] < np.median(values[: 1 + 2 * (len(values) > 10)])) > 0.75)
 
 
 def _dataframe(table: Table, args: argparse.Namespace, detector: Detector) -> Outcome:

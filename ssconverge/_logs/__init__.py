@@ -5,14 +5,19 @@ from __future__ import annotations
 import re
 import sys
 import tempfile
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .delimited import read_delimited
 from .events import is_event_file, read_events
-from .records import is_journal, read_json
+from .named_lines import has_named_lines, named_records
+from .process import as_signals
+from .records import fill, is_journal, read_json
+from .simulators import is_lammps, is_xvg, lammps_records, xvg_records
 from .source import Source
 from .table import LogError, Table
+from .workbook import is_workbook, save_as_csv
 
 if TYPE_CHECKING:
     from optuna import Study
@@ -21,14 +26,14 @@ __all__ = ["LogError", "Table", "read"]
 
 LIMIT = 2**30  # bytes
 _PACKED = {
-    b"PK\x03\x04": "a zip or Excel file",
+    b"PK\x03\x04": "a zip file, or a damaged Excel file",
     b"\x1f\x8b": "compressed",
-    b"\xd0\xcf\x11\xe0": "an Excel file",
+    b"\xd0\xcf\x11\xe0": "an Excel file of the old kind",
 }
 
 
-def read(name: str, decimal: str | None = None) -> Table | dict[str, Study]:
-    """A file's columns, or the Optuna studies in it. "-" is standard input."""
+def read(name: str, decimal: str | None = None, process: bool = False) -> Table | dict[str, Study]:
+    """A file's columns, or the Optuna studies in it. "-" is standard input, and `process` expects sensors."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         path = Path(name)
         if name != "-" and path.is_dir():
@@ -45,22 +50,39 @@ def read(name: str, decimal: str | None = None) -> Table | dict[str, Study]:
             from .studies import read_database
 
             return read_database(path, Path(scratch))
+        notes = []
+        if head.startswith(b"PK") and is_workbook(path):
+            notes = save_as_csv(path, sheet := Path(scratch) / "sheet", LIMIT)
+            path, head = sheet, b""
         for mark, what in _PACKED.items():
             if head.startswith(mark):
                 raise LogError(f"the input is {what}; unpack it, or save it as CSV")
-        with Source(path, head, "" if name == "-" else Path(name).name) as source:
+        with Source(path, head, "" if name == "-" else Path(name).name, process) as source:
             if is_event_file(head):
                 return read_events(source)
-            start, *more = source.first_lines()
-            if is_journal(start):
+            if is_journal(source.first_lines()[0]):
                 from .studies import read_journal
 
                 return read_journal(source, Path(scratch))
-            if re.match(r"\{|\[\s*($|[-\d\[{N])", start):
-                return read_json(source).widened()
-            if any(re.match(r'\{\s*("|$)', line) for line in more):
-                raise LogError(f"the input is JSON but for its first line, {start[:40]!r}; remove that")
-            return read_delimited(source, decimal).widened()
+            table = _read_text(source, decimal)
+    table = as_signals(table) if process else table.widened()
+    table.note_statuses()
+    table.notes = list(dict.fromkeys(notes + table.notes))
+    return table
+
+
+def _read_text(source: Source, decimal: str | None) -> Table:
+    start, *more = source.first_lines()
+    sample = [line[:2000] for line in islice(source.text(), 400)]
+    named = not re.match(r'\[?\s*(\{\s*)?("|$)', start) and has_named_lines(sample)
+    if re.match(r"\{|\[\s*($|[-\d\[{N])", start) and not named:
+        return read_json(source)
+    if any(re.match(r'\{\s*("|$)', line) for line in more):
+        raise LogError(f"the input is JSON but for its first line, {start[:40]!r}; remove that")
+    if is_xvg(sample) or is_lammps(sample) or named:
+        records = xvg_records if is_xvg(sample) else lammps_records if is_lammps(sample) else named_records
+        return fill(Table([], source.name), records(source.text()), "line", source.all_text)
+    return read_delimited(source, decimal)
 
 
 def _spooled(name: str, folder: Path) -> Path:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import csv
 import sys
-from itertools import islice, zip_longest
+from collections.abc import Iterator
+from itertools import chain, islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ import numpy as np
 from .layout import SPACES, Layout, find_layout, is_blank, split
 from .numbers import is_number, number
 from .source import Source
-from .table import NOT_LOGGED, Column, LogError, Table, keeps_text, key, repaired
+from .table import NOT_LOGGED, STATUS, Column, LogError, Table, keeps_text, key, repaired
 
 SAMPLE, CHUNK = 400, 2000  # lines
+EMPTY = 1.234567e-307  # stands in for an empty cell, which numpy cannot read
 
 
 def read_delimited(source: Source, decimal: str | None) -> Table:
@@ -29,8 +31,9 @@ def _read(source: Source, layout: Layout) -> Table:
     width = len(layout.decimals)
     names = [name or f"column {i + 1}" for i, name in zip_longest(range(width), layout.names)]
     table = Table([Column(name) for name in names], source.name, bool(layout.names))
-    reader: Any = split(islice(source.text(), layout.start, None), layout.delimiter)
-    numbered = ((layout.start + reader.line_num, row) for row in reader)
+    done, rest = _read_plain(source, layout, table)
+    reader: Any = split(rest, layout.delimiter)
+    numbered = ((done + reader.line_num, row) for row in reader)
     chunk = list(islice(numbered, CHUNK))
     while chunk:
         following = list(islice(numbered, CHUNK))
@@ -49,7 +52,7 @@ def _read(source: Source, layout: Layout) -> Table:
                 lines,
                 texts,
                 decimal,
-                keeps_text(column.name) or (place == 0 and column.name == "column 1"),
+                source.all_text or keeps_text(column.name) or (place == 0 and column.name == "column 1"),
             )
         source.tick()
         chunk = following
@@ -58,6 +61,37 @@ def _read(source: Source, layout: Layout) -> Table:
             column.name = name
         table.named = True
     return table
+
+
+def _read_plain(source: Source, layout: Layout, table: Table) -> tuple[int, Iterator[str]]:
+    """Let numpy read rows of plain numbers for as long as they last. Returns the lines done, and the rest.
+
+    The last lines are always left, since the very last may be incomplete.
+    """
+    text, done = islice(source.text(), layout.start, None), layout.start
+    lines, following = list(islice(text, CHUNK)), list(islice(text, CHUNK))
+    while len(following) == CHUNK and (cells := _plain_cells(lines, layout)) is not None:
+        for column, values in zip(table.columns, cells.T):
+            column.extend(done + 1 + np.flatnonzero(values != EMPTY), values[values != EMPTY])
+        done, lines, following = done + CHUNK, following, list(islice(text, CHUNK))
+        source.tick()
+    return done, chain(lines, following, text)
+
+
+def _plain_cells(lines: list[str], layout: Layout) -> Any:
+    mark, text = layout.delimiter, "\n" + "".join(lines)
+    if set(layout.decimals) != {"."} or "_" in text or not text.strip():
+        return None
+    if mark != SPACES:
+        for left, right in ((mark, mark), (mark, mark), (mark, "\n"), ("\n", mark)):
+            text = text.replace(left + right, f"{left}{EMPTY}{right}")
+    try:
+        cells = np.loadtxt(
+            text.split("\n"), delimiter=None if mark == SPACES else mark, comments=None, ndmin=2
+        )
+    except ValueError:
+        return None
+    return cells if cells.shape == (len(lines), len(layout.decimals)) else None
 
 
 def _is_row(row: list[str], line: int, layout: Layout) -> bool:
@@ -99,7 +133,9 @@ def _take(column: Column, lines: Any, cells: tuple[str, ...], decimal: str, text
         value = None if unsure or ":" in cell else number(cell, "," if decimal == "," else ".")
         if value is not None:
             column.add(line, value)
-        elif (cell := repaired(cell)).lower() not in NOT_LOGGED:
+        elif STATUS.fullmatch(cell := repaired(cell)):
+            column.statuses[cell] += 1
+        elif cell.lower() not in NOT_LOGGED:
             if text:
                 column.texts[line] = sys.intern(cell)
             if not column.fault:

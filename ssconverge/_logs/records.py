@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Iterator
-from itertools import chain, zip_longest
+from itertools import chain, islice, zip_longest
 from typing import Any
+
+import numpy as np
 
 from .numbers import number
 from .source import Source
-from .table import NOT_LOGGED, Column, LogError, Table, keeps_text, repaired
+from .table import NOT_LOGGED, STATUS, Column, LogError, Table, keeps_text, repaired
 
 
 def is_journal(first_line: str) -> bool:
@@ -21,12 +23,43 @@ def read_json(source: Source) -> Table:
     lines = ((place, line) for place, line in enumerate(source.text(), 1) if line.strip())
     first = [item for item in (next(lines), next(lines, None)) if item]
     if len(first) > 1 and _is_json(first[0][1]):
-        return fill(table, _lines(chain(first, lines), source, table), "line")
+        return fill(table, _lines(_read_plain(source, table), source, table), "line", source.all_text)
     try:
         document = json.load(source.text())
     except (ValueError, RecursionError) as error:
         raise LogError(f"the input is not valid JSON: {error}") from error
-    return fill(table, enumerate(_records(document), 1), "record")
+    return fill(table, enumerate(_records(document), 1), "record", source.all_text)
+
+
+def _read_plain(source: Source, table: Table) -> Iterator[tuple[int, str]]:
+    """Read flat records of numbers in bulk for as long as they last, and return the lines that are left."""
+    text, done = source.text(), 0
+    columns: dict[str, Column] = {}
+    while (lines := list(islice(text, 5000))) and (found := _plain_columns(lines)):
+        for name, (places, values) in found.items():
+            columns.setdefault(name, Column(name)).extend(done + 1 + places, values)
+        done += len(lines)
+        source.tick()
+    table.columns = list(columns.values())
+    return ((place, line) for place, line in enumerate(chain(lines, text), done + 1) if line.strip())
+
+
+def _plain_columns(lines: list[str]) -> dict[str, tuple[Any, Any]]:
+    try:
+        records = json.loads(f"[{','.join(lines)}]")
+        if len(records) != len(lines) or set(map(type, records)) != {dict}:
+            return {}
+        found = {}
+        for name in dict.fromkeys(chain.from_iterable(records)):
+            values = [record[name] for record in records if name in record]
+            if not set(map(type, values)) <= {int, float} or name != repaired(name):
+                return {}
+            dense = len(values) == len(records)
+            places = np.arange(len(values)) if dense else np.flatnonzero([name in r for r in records])
+            found[name] = places, np.array(values, float)
+    except (ValueError, RecursionError, OverflowError):
+        return {}
+    return found
 
 
 def _is_json(text: str) -> bool:
@@ -61,9 +94,9 @@ def _records(document: Any) -> Iterable[Any]:
     return (dict(zip(lists, row)) for row in zip_longest(*lists.values())) if lists else [document]
 
 
-def fill(table: Table, records: Iterable[tuple[int, Any]], unit: str) -> Table:
+def fill(table: Table, records: Iterable[tuple[int, Any]], unit: str, all_text: bool = False) -> Table:
     """Give each key a column. Nested keys are joined with a slash."""
-    columns: dict[str, Column] = {}
+    columns = {column.name: column for column in table.columns}
 
     def put(row: int, name: str, value: Any) -> None:
         if isinstance(value, dict):
@@ -78,8 +111,10 @@ def fill(table: Table, records: Iterable[tuple[int, Any]], unit: str) -> Table:
         )
         if found is not None:
             column.add(row, found)
+        elif isinstance(value, str) and STATUS.fullmatch(value):
+            column.statuses[value] += 1
         elif value is not None and str(value).strip().lower() not in NOT_LOGGED:
-            if keeps_text(name):
+            if all_text or keeps_text(name):
                 column.texts[row] = repaired(str(value))
             column.fault = (
                 column.fault or f"{unit} {row}: {str(value)[:40]!r} under {column.name!r} is not a number"

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._checks import Floats
 from .._metrics import VALIDATION, direction, is_validation, words
+from .clocks import clocks
 from .table import Column, LogError, Table, is_time, key
 
 STEPS = ("step", "global step", "trainer global step", "iter", "iteration", "training iteration", "round")
@@ -32,12 +33,13 @@ def is_rate(name: str) -> bool:
 def signals(table: Table) -> list[Column]:
     """The columns of numbers that are neither counters nor clocks, nor the bounds that W&B adds."""
     step, counters = step_column(table), (*STEPS, *EPOCHS, "index", "batch")
+    timed = clocks(table)
     return [
         column
         for column in table.columns
         if column.rows.size
         and column is not step
-        and not (key(column.name) in counters or is_time(column.name))
+        and not (key(column.name) in counters or column in timed)
         and not column.name.upper().endswith(("__MIN", "__MAX", " - _STEP"))
     ]
 
@@ -104,6 +106,14 @@ def in_order(table: Table, column: Column) -> Any:
         raise LogError(
             f"the rows are not in the order of {counter.name!r}; sort them, and keep one run a file"
         )
+    stray = _strays(steps)
+    if stray.any():
+        table.notes.append(
+            f"Rows whose {counter.name!r} goes far back are too few to show a resume, and were left out: "
+            f"{stray.sum()}, from line {column.rows[stray][0]}."
+        )
+        order, steps = order[~stray], steps[~stray]
+        changes = np.diff(steps)
     later = np.append(np.minimum.accumulate(steps[::-1])[::-1][1:], np.inf)
     # A counter that is coarser than the log, such as the epoch beside each batch, repeats by nature.
     kept = steps <= later if np.mean(changes == 0) > 0.25 else steps < later
@@ -114,6 +124,20 @@ def in_order(table: Table, column: Column) -> Any:
             f"as after a resume. Later values count, and {np.sum(~kept)} earlier ones were left out."
         )
     return order[kept]
+
+
+def _strays(steps: Floats) -> Any:
+    """The rows that go back, but are far too few to stand for all those that they would replace."""
+    stray, reached = np.zeros(len(steps), bool), np.maximum.accumulate(steps)
+    for last in np.flatnonzero(np.diff(steps) < 0):
+        replaced = last + 1 - np.searchsorted(reached, steps[last + 1])
+        repeating = np.searchsorted(reached, reached[last], "right") - last - 1
+        rejoins = repeating == 1 and last + 2 < len(steps)
+        if (10 * repeating < replaced and (2 * replaced > len(steps) or rejoins)) or (
+            repeating == 1 and 2 * replaced > len(steps) > 4
+        ):
+            stray[last + 1 : last + 1 + repeating] = True
+    return stray
 
 
 def rates(table: Table, column: Column, rows: Any) -> Floats | None:

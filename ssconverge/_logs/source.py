@@ -22,8 +22,9 @@ _MARKS = (
 
 
 class Source:
-    def __init__(self, path: Path, head: bytes, name: str) -> None:
+    def __init__(self, path: Path, head: bytes, name: str, all_text: bool = False) -> None:
         self.path, self.name = path, name
+        self.all_text = all_text  # whether the words of every column are wanted, which costs memory
         self._head, self._size = head, path.stat().st_size
         self._file = path.open("rb")
         self._text: io.TextIOWrapper | None = None

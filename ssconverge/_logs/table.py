@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from array import array
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +16,7 @@ from .._checks import Floats
 from .._metrics import words
 
 NOT_LOGGED = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "-"}
+STATUS = re.compile(r"#[A-Z/0]+[!?]|bad( input)?|no data|i/o timeout|comm fail", re.IGNORECASE)
 _TIME = {
     "time",
     "timestamp",
@@ -27,7 +30,10 @@ _TIME = {
     "zeit",
     "datum",
 }
-_KEYS, _RUNS = ("key", "tag", "metric", "name", "variable"), ("run id", "run", "run uuid")
+_KEYS, _RUNS = (
+    ("key", "tag", "tag name", "tagname", "metric", "name", "variable"),
+    ("run id", "run", "run uuid"),
+)
 
 
 class LogError(Exception):
@@ -67,6 +73,7 @@ class Column:
         self.name = name
         self._rows, self._values = array("q"), array("d")
         self.texts: dict[int, str] = {}
+        self.statuses: Counter[str] = Counter()  # words that stand in for a missing number
         self.fault = ""  # about the first cell that is not a number
 
     @property
@@ -105,6 +112,20 @@ class Table:
     source_name: str = ""
     named: bool = True  # whether the names come from the file
     notes: list[str] = field(default_factory=list)
+    tagged: bool = False  # whether it had one row a tag, and so may be sorted by tag and not by time
+
+    def note_statuses(self) -> None:
+        for column in self.columns:
+            if column.statuses and column.rows.size:
+                shown = ", ".join(repr(word[:40]) for word, _ in column.statuses.most_common(3))
+                self.notes.append(
+                    f"In {column.name!r}, cells that are not numbers were passed over: "
+                    f"{column.statuses.total()}, such as {shown}."
+                )
+
+    def note_left_out(self, columns: list[Column], why: str) -> None:
+        if columns:
+            self.notes.append(f"Left out {why}: {', '.join(repr(column.name) for column in columns)}.")
 
     def find(self, keys: Iterable[str]) -> Column | None:
         """The first column, in the order of `keys`, that holds anything."""
@@ -122,6 +143,8 @@ class Table:
         labels = [c for c in labels if key(c.name) in _KEYS or len(set(c.texts.values())) > 1]
         if value is None or not labels or self.find(["state"]):
             return self
+        self.note_statuses()
+        self.tagged = True
         parts: dict[str, Column] = {}
         for row, number in zip(value.checked().rows.tolist(), value.values.tolist()):
             name = " - ".join(column.texts.get(row, "") for column in labels)

@@ -2,8 +2,9 @@
 
 from .._trace import State, Trace
 from ._base import Detector
-from ._calibration import sampling_interval, thresholds
+from ._calibration import thresholds
 from ._fourpoint import FourPoint
+from ._interval import sampling_interval
 from ._macd import MACD
 from ._partition import BayesianPartition
 from ._plateau import Plateau

@@ -1,4 +1,4 @@
-"""Helpers that fit Rhinehart's detectors to a false-alarm rate and to a signal."""
+"""Fits Rhinehart's detectors to a false-alarm rate."""
 
 from __future__ import annotations
 
@@ -59,36 +59,3 @@ def _simulate(kind: Any, settings: tuple[tuple[str, Any], ...], false_alarm: flo
         lowers.append(np.quantile(statistics, 0.25))
         largest = np.partition(np.append(largest, statistics), -kept)[-kept:]
     return float(np.mean(lowers)), float(largest.min())
-
-
-def sampling_interval(steady_values: Any) -> int:
-    """The shortest interval at which a steady stretch's samples are no longer correlated.
-
-    That is the first lag from which the autocorrelation stays, for three lags, under 0.05 or within
-    its own sampling error. Pass the result as a detector's `interval`.
-
-    Examples
-    --------
-    >>> noise = np.random.default_rng(0).normal(size=1000)
-    >>> sampling_interval(noise), sampling_interval(np.repeat(noise, 5))
-    (1, 5)
-    """
-    values = _checks.series("steady_values", steady_values)
-    finite = np.isfinite(values)
-    size = int(finite.sum())
-    if size < 50:
-        raise ValueError(f"steady_values must hold at least 50 finite samples, got {size}")
-    width = np.ptp(values[finite])
-    if width == 0:
-        raise ValueError("steady_values must vary; for a flat-lined signal set the detector's noise_floor")
-    deviations = np.where(finite, values - values[finite].mean(), 0.0) / width
-    covariances = np.fft.irfft(np.abs(np.fft.rfft(deviations, 2 * len(values))) ** 2)
-    correlations = covariances[1 : size // 10 + 3] / covariances[0]
-    small = np.abs(correlations) < max(0.05, 2.5 / math.sqrt(size))
-    settled = small[:-2] & small[1:-1] & small[2:]
-    if not settled.any():
-        raise ValueError(
-            f"steady_values must lose their autocorrelation within {size // 10} lags; "
-            "the stretch drifts, oscillates or is too short"
-        )
-    return int(settled.argmax()) + 1

@@ -63,7 +63,7 @@ class FourPoint(Thresholded):
         variance_weight: float = 0.05,
         lower: float = 0.3,
         upper: float = 1.3,
-        interval: int = 1,
+        interval: int | str = 1,
         noise_floor: float = 0.0,
     ) -> None:
         self.window = _checks.integer("window", window, minimum=5)

@@ -51,7 +51,7 @@ class MACD(Thresholded):
         variance_weight: float = 0.05,
         lower: float = 0.085,
         upper: float = 0.95,
-        interval: int = 1,
+        interval: int | str = 1,
         noise_floor: float = 0.0,
     ) -> None:
         self.fast_weight = _checks.real("fast_weight", fast_weight, below=1)

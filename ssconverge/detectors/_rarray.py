@@ -76,7 +76,7 @@ class RArray(Thresholded):
         window: int = 50,
         lower: float = 0.89,
         upper: float = 1.65,
-        interval: int = 1,
+        interval: int | str = 1,
         noise_floor: float = 0.0,
     ) -> None:
         self.window = _checks.integer("window", window, minimum=4)

@@ -58,7 +58,7 @@ class RFilter(Thresholded):
         variance_weight: float = 0.1,
         lower: float = 0.88,
         upper: float = 2.36,
-        interval: int = 1,
+        interval: int | str = 1,
         noise_floor: float = 0.0,
     ) -> None:
         self.mean_weight = _checks.real("mean_weight", mean_weight, below=1)

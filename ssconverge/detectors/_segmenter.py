@@ -82,7 +82,7 @@ class Segmenter(Detector):
         used, posteriors = finite_rows(samples), []
         for index in used:
             detector._advance(samples[index : index + 1])
-            posteriors.append(detector._table[detector._table[:, WEIGHT] > 0, : COUNT + 1])
+            posteriors.append(detector._posterior())
         # Paths run backwards. All those that have reached one sample draw their next step together.
         starting = np.zeros(len(used) + 1, np.int64)
         starting[-1] = n_paths
@@ -90,13 +90,17 @@ class Segmenter(Detector):
             weights, counts = posteriors[end - 1].T
             if starting[end] and weights.size:
                 drawn = generator.multinomial(starting[end], weights / weights.sum())
-                np.add.at(starting, end - counts.astype(np.int64), drawn)
+                np.add.at(starting, np.maximum(end - counts.astype(np.int64), 0), drawn)
         first = next(
-            (end - int(p[:, COUNT].max()) for end, p in enumerate(posteriors, 1) if p.size), len(used)
+            (max(end - int(p[:, COUNT].max()), 0) for end, p in enumerate(posteriors, 1) if p.size), len(used)
         )
         shares = np.zeros(len(samples))
         shares[used[first + 1 :]] = starting[first + 1 : -1] / n_paths
         return shares
+
+    def _posterior(self) -> _checks.Floats:
+        """The weight and the length in samples of each candidate."""
+        return self._table[self._table[:, WEIGHT] > 0, : COUNT + 1]
 
     def explain_verdict(self) -> Explanation:
         text = (

@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 from functools import cache
 from statistics import NormalDist
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,8 +13,17 @@ from .. import _checks
 from .._observation import read
 from .._trace import STATES, State
 from ._compiled import call
+from ._conditioning import HOLD, SIZE
 from ._segmenter import CODE, CONFIDENCE, FILTERED, Segmenter
-from ._slope_recursion import COLUMNS, MEMORY, NOISE_SAMPLES, NU, SLOPE_IN_NOISE, recursion
+from ._slope_recursion import (
+    COLUMNS,
+    MEMORY,
+    NOISE_SAMPLES,
+    NU,
+    SLOPE_IN_NOISE,
+    conditioned_recursion,
+    recursion,
+)
 
 CHANGE_RATE = 0.2  # the prior probability that a sample begins a segment, which matters little
 
@@ -23,6 +32,7 @@ class BayesianSlope(Segmenter):
     """STEADY when the latest straight segment is flat, with a probability above 0.9.
 
     The signal is modelled as straight segments in white noise. The statistic is the probability index.
+    Given neither `max_slope` nor `noise`, it also learns the noise's correlation, rounding and held samples.
 
     Parameters
     ----------
@@ -49,6 +59,7 @@ class BayesianSlope(Segmenter):
     """
 
     _options = ("max_slope", "noise", "support")
+    _fields: ClassVar = Segmenter._fields | {"stream": "_stream"}
 
     def __init__(
         self,
@@ -65,6 +76,7 @@ class BayesianSlope(Segmenter):
         self._latest = np.zeros(FILTERED + 1)
         self._memory = np.zeros(MEMORY)
         self._table = np.zeros((self.support or 0, COLUMNS))
+        self._stream = np.zeros(0 if self.max_slope or self.noise else SIZE)
         ratio = self.max_slope / self.noise if self.max_slope and self.noise else SLOPE_IN_NOISE
         # Until steady data could have passed the test, failing it is no evidence of a transient.
         warm_up = (12 / ratio / ratio * 1.645**2) ** (1 / 3) + (0 if self.noise else NOISE_SAMPLES)
@@ -85,8 +97,15 @@ class BayesianSlope(Segmenter):
         if self.support is None:
             self._table = np.vstack([self._table, np.zeros((len(samples), COLUMNS))])
         output = np.empty((len(samples), FILTERED + 1))
-        call(recursion, samples, output, self._latest, self._memory, self._table, self._settings)
+        arrays = samples, output, self._latest, self._memory, self._table, self._settings
+        if self._stream.size:
+            call(conditioned_recursion, *arrays, self._stream)
+        else:
+            call(recursion, *arrays)
         return output
+
+    def _posterior(self) -> _checks.Floats:
+        return super()._posterior() * [1.0, self._stream[HOLD] if self._stream.size else 1.0]
 
     def _after_load(self) -> None:
         if self._table.shape[1:] != (COLUMNS,):

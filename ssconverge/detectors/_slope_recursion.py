@@ -7,7 +7,19 @@ from typing import Any
 
 from .._rules.blocks import BEND
 from .._trace import STEADY, TRANSIENT
-from ._segmenter import CODE, CONFIDENCE, COUNT, FILTERED, INDEX, WEIGHT, make_way, normalise
+from ._conditioning import HOLD, TAKEN, WINDOW, admit, lead, relearn, whitened
+from ._segmenter import (
+    CODE,
+    CONFIDENCE,
+    COUNT,
+    FILTERED,
+    INDEX,
+    LENGTH,
+    LIKELIEST,
+    WEIGHT,
+    make_way,
+    normalise,
+)
 
 NU = 20.0
 FLAT = 1e-4  # the prior's precision for slope and intercept: Sigma = 10^4 I
@@ -24,34 +36,59 @@ SEEN, LAST, CHANGE, NOISE, REPEATS, LEVEL, MEMORY = range(7)
 
 def recursion(values: Any, output: Any, latest: Any, memory: Any, table: Any, settings: Any) -> None:
     """A setting of 0 for the noise or the slope means that it is learnt."""
-    max_slope, given_noise, change_rate, warm_up = settings[0], settings[1], settings[2], settings[3]
     for index in range(len(values)):
-        x = values[index]
-        if abs(x) < 1e300:
-            if memory[SEEN] == 0.0:
-                memory[LAST] = x
-                # The paper's prior is centred on 0, which only suits data that start within its reach.
-                memory[LEVEL] = 0.0 if abs(x) <= given_noise / math.sqrt(FLAT) else x
-            origin = memory[LEVEL] if given_noise > 0.0 else memory[LAST]
-            _learn_noise(x, memory)
-            noise = given_noise if given_noise > 0.0 else memory[NOISE]
-            latest[FILTERED] = x
-            if given_noise > 0.0 or (memory[SEEN] > NOISE_SAMPLES and noise > 1e-300):
-                slot = make_way(table, change_rate)
-                table[slot, ORIGIN], table[slot, GAIN] = origin, 1.0 / noise
-                table[slot, SLOPE] = table[slot, INTERCEPT] = 0.0
-                table[slot, SQUARES], table[slot, RATIO] = NU, FIRST_RATIO
-                _absorb(x, noise, table)
-                normalise(table, slot, latest)
-                _summarise(x, max_slope if max_slope > 0.0 else SLOPE_IN_NOISE * noise, table, latest)
-            if given_noise == 0.0 and memory[REPEATS] >= warm_up:  # frozen, with no noise left to learn
-                latest[INDEX] = 1.0
-            if latest[INDEX] > CONFIDENCE:
-                latest[CODE] = STEADY
-            elif memory[SEEN] > warm_up or latest[CODE] > 0.0:
-                latest[CODE] = TRANSIENT
+        if abs(values[index]) < 1e300:
+            _step(values[index], 0.0, latest, memory, table, settings)
         for column in range(len(latest)):
             output[index, column] = latest[column]
+
+
+def conditioned_recursion(
+    values: Any, output: Any, latest: Any, memory: Any, table: Any, settings: Any, stream: Any
+) -> None:
+    """The same on a whitened stream. When the filter changes, the kept samples go through it anew."""
+    for index in range(len(values)):
+        if abs(values[index]) < 1e300 and admit(values[index], stream):
+            count = 1
+            if relearn(stream):
+                count = int(min(stream[TAKEN], WINDOW)) - 1
+                memory.fill(0.0)
+                table.fill(0.0)
+            for age in range(count - 1, -1, -1):
+                _step(whitened(stream, age), lead(stream), latest, memory, table, settings)
+            latest[LENGTH] *= stream[HOLD] if memory[SEEN] > NOISE_SAMPLES else 1.0
+            latest[LIKELIEST] *= stream[HOLD] if memory[SEEN] > NOISE_SAMPLES else 1.0
+        for column in range(len(latest)):
+            output[index, column] = latest[column]
+
+
+def _step(x: float, ahead: float, latest: Any, memory: Any, table: Any, settings: Any) -> None:
+    """Take one sample, from a filter that runs `ahead` of a ramp by so many samples."""
+    max_slope, given_noise, change_rate, warm_up = settings[0], settings[1], settings[2], settings[3]
+    if memory[SEEN] == 0.0:
+        memory[LAST] = x
+        # The paper's prior is centred on 0, which only suits data that start within its reach.
+        memory[LEVEL] = 0.0 if abs(x) <= given_noise / math.sqrt(FLAT) else x
+    origin = memory[LEVEL] if given_noise > 0.0 else memory[LAST]
+    _learn_noise(x, memory)
+    noise = given_noise if given_noise > 0.0 else memory[NOISE]
+    latest[FILTERED] = x
+    if given_noise > 0.0 or (memory[SEEN] > NOISE_SAMPLES and noise > 1e-300):
+        slot = make_way(table, change_rate)
+        table[slot, ORIGIN], table[slot, GAIN] = origin, 1.0 / noise
+        table[slot, SLOPE] = table[slot, INTERCEPT] = 0.0
+        table[slot, SQUARES], table[slot, RATIO] = NU, FIRST_RATIO
+        _absorb(x, noise, table)
+        normalise(table, slot, latest)
+        if max_slope == 0.0:  # it is a share of the noise as it was before the filter
+            max_slope = SLOPE_IN_NOISE * noise / math.sqrt(1.0 + 2.0 * ahead)
+        _summarise(x, max_slope, ahead, table, latest)
+    if given_noise == 0.0 and memory[REPEATS] >= warm_up:  # frozen, with no noise left to learn
+        latest[INDEX] = 1.0
+    if latest[INDEX] > CONFIDENCE:
+        latest[CODE] = STEADY
+    elif memory[SEEN] > warm_up or latest[CODE] > 0.0:
+        latest[CODE] = TRANSIENT
 
 
 def _learn_noise(x: float, memory: Any) -> None:
@@ -96,7 +133,7 @@ def _precision(n: float) -> tuple[float, float, float]:
     return (n - 1.0) * n * (2.0 * n - 1.0) * (1 / 6) + FLAT, (n - 1.0) * n * 0.5, n + FLAT
 
 
-def _summarise(x: float, max_slope: float, table: Any, latest: Any) -> None:
+def _summarise(x: float, max_slope: float, ahead: float, table: Any, latest: Any) -> None:
     """The probability index (equation 12) and the filtered value (equation 13)."""
     probability, offset = 0.0, 0.0
     for row in range(len(table)):
@@ -104,7 +141,9 @@ def _summarise(x: float, max_slope: float, table: Any, latest: Any) -> None:
         if weight < 1e-12:
             continue
         slope = table[row, SLOPE]
-        offset += weight * ((table[row, ORIGIN] - x) + (slope * (n - 1.0) + table[row, INTERCEPT]) / gain)
+        offset += weight * (
+            (table[row, ORIGIN] - x) + (slope * (n - 1.0 - ahead) + table[row, INTERCEPT]) / gain
+        )
         if weight > 1e-5:  # the rest move the index by about 1e-4 at most, and would cost most of the time
             a, b, c = _precision(n)
             scale = math.sqrt((a * c - b * b) * (n + NU) / (table[row, SQUARES] * c))

@@ -15,6 +15,7 @@ from .._observation import read
 from .._trace import STATES, State, Trace
 from ._base import Detector, Explanation
 from ._compiled import compiled
+from ._interval import LESSONS, learnt_interval
 
 # A measure takes (x, the previous x, how many came before, settings, memory) and returns the statistic.
 Measure = Callable[[float, float, float, Any, Any], float]
@@ -24,8 +25,9 @@ JUDGE, PASS_OVER, WARMING, FROZEN = range(4)
 COMMON_PARAMETERS = """lower, upper : float
         STEADY at or below `lower`, TRANSIENT above `upper`; between them the verdict holds. The
         defaults suit the default settings: for others, see `thresholds`.
-    interval : int
-        Look at every `interval`-th sample only, against autocorrelation. See `sampling_interval`.
+    interval : int or "auto"
+        Look at every `interval`-th sample only, against autocorrelation. See `sampling_interval`. "auto"
+        learns it once, from the first 200 samples or as many more as it takes, and is UNDECIDED until then.
     noise_floor : float
         The least standard deviation to assume for the noise, in the data's units. For a quantised
         signal, use the size of one count."""
@@ -38,13 +40,14 @@ class Thresholded(Detector):
     """
 
     _options: ClassVar[tuple[str, ...]] = ("lower", "upper", "interval", "noise_floor")
-    _fields: ClassVar = {"gate": "_gate", "counters": "_counters", "memory": "_memory"}
+    _fields: ClassVar = {"gate": "_gate", "counters": "_counters", "memory": "_memory", "lesson": "_lesson"}
     _measure: ClassVar[Measure]
 
-    def __init__(self, lower: float, upper: float, interval: int, noise_floor: float) -> None:
+    def __init__(self, lower: float, upper: float, interval: int | str, noise_floor: float) -> None:
         self.upper = _checks.real("upper", upper)
         self.lower = _checks.real("lower", lower, below=self.upper)
-        self.interval = _checks.integer("interval", interval, minimum=1)
+        automatic = isinstance(interval, str) and interval == "auto"
+        self.interval: int | str = "auto" if automatic else _checks.integer("interval", interval, minimum=1)
         self.noise_floor = _checks.real("noise_floor", noise_floor, zero=True, below=1e152)
         self.reset()
 
@@ -68,20 +71,44 @@ class Thresholded(Detector):
     def reset(self) -> None:
         self._settings, size, warm_up = self._layout()
         self._gate = [self.lower, self.upper, 1.0, 0.0, 0.0, 0.0, 0.0]
-        self._counters = [float(self.interval), float(math.ceil(warm_up)), 0.0, 0.0]
+        self._counters = [
+            0.0 if self.interval == "auto" else float(self.interval),
+            float(math.ceil(warm_up)),
+            0.0,
+            0.0,
+        ]
         self._memory = [0.0] * size
+        self._lesson: list[float] = []  # the samples from which the interval is being learnt
         self._step = _recursions(type(self)._measure)[0]
+
+    def _item(self, name: str) -> Any:
+        return 0.0
+
+    def _learn(self, x: float) -> State:
+        if abs(x) < 1e152:
+            self._lesson.append(x)
+        if interval := learnt_interval(self._lesson):
+            lesson, self._lesson, self._counters[0] = self._lesson, [], float(interval)
+            for sample in lesson:
+                self.update(sample)
+        elif len(self._lesson) == LESSONS[-1]:
+            del self._lesson[: LESSONS[-2]]
+        return self.state
 
     def update(self, x: Any) -> State:
         """Take one sample and return the verdict."""
         if type(x) is not float:
             x = float(x) if isinstance(x, float) else float(read(x))
+        if not self._counters[0]:
+            return self._learn(x)
         step = self._step  # called through the attribute, Python would look for a method each time
         return STATES[step(x, self._gate, self._counters, self._settings, self._memory)]
 
     def run(self, values: Any) -> Trace:
         """Take many samples, exactly as `update` would one by one, going on from the present state."""
         samples = self._samples(values)
+        if not self._counters[0]:
+            return super().run(samples)
         codes, statistics = np.empty(len(samples), np.int8), np.empty(len(samples))
         loop = _recursions(type(self)._measure)[1]
         fast = compiled(loop)

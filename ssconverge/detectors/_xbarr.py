@@ -80,7 +80,7 @@ class XBarR(Thresholded):
         n_groups: int = 10,
         lower: float = 1.4,
         upper: float = 4.05,
-        interval: int = 1,
+        interval: int | str = 1,
         noise_floor: float = 0.0,
     ) -> None:
         self.group_size = _checks.integer("group_size", group_size, minimum=2)

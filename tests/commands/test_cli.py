@@ -15,7 +15,6 @@ from tensorboard.summary import Writer
 
 import ssconverge as ssc
 from ssconverge import _logs
-from ssconverge._cli import main
 from ssconverge.integrations.optuna import SteadyStateCallback
 
 from ..helpers import decay, replay
@@ -24,22 +23,6 @@ LOSS = (1 + decay(n=150, tau=5, noise=0.02)).round(4)
 ROWS = list(enumerate(LOSS.tolist()))
 EXPECTED = replay(LOSS)
 KERAS = "epoch,loss,val_loss\n" + "".join(f"{i},{1 / (i + 1):.4f},{v}\n" for i, v in ROWS)
-
-
-@pytest.fixture
-def cli(tmp_path, capsys):
-    def run(command, content, *options, name="log.csv", as_json=True):
-        path = content if hasattr(content, "exists") else tmp_path / name
-        if path is not content:
-            path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        code = main([command, str(path), *map(str, options), *["--json"] * as_json])
-        out, err = capsys.readouterr()
-        if code:
-            assert not out and err.count("\n") == 1
-            return err
-        return json.loads(out, parse_constant=pytest.fail) if as_json else out
-
-    return run
 
 
 def verdict(result):

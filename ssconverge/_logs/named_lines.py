@@ -1,0 +1,53 @@
+"""Training logs in plain text, whose names stand in the line: ``Epoch 3/20, val loss: 0.41``."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+
+from .._metrics import VALIDATION, words
+from .table import repaired
+
+_NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan\b|inf\b)"
+_CLUTTER = re.compile(
+    r"\x1b\[[\d;]*\w|\d{4}[-/]\d\d[-/]\d\dT?|(?<![\w.])\d+:\d\d(:\d\d([.,]\d+)?)?(?![\d/.])"  # colour, time
+    r"|^\s*\d+/\d+ |\d+[mu\u00b5]?s(/step)?(?= )"  # Keras' progress
+)
+_PAIR = re.compile(
+    rf"(?<![\w.])((?:[^\W\d][\w/@.-]*(?: +|(?='?\s*[:=])))+?)"
+    rf"('?\s*[:=]\s*|)[\[(]?\s*({_NUMBER})(?:/\d+)?(?![\d:])",
+    re.IGNORECASE,
+)
+_SPLITS = VALIDATION | {"train", "training", "test", "evaluation"}
+_QUALIFIERS = _SPLITS | {"best", "avg", "average", "mean", "learning", "global", "grad", "total"}
+_SHARED = {"epoch", "step", "iter", "iteration", "batch", "lr", "rate", "time", "elapsed"}  # by all splits
+
+
+def has_named_lines(lines: list[str]) -> bool:
+    """Whether lines with named numbers outnumber those that look like a table's rows."""
+    named = bare = 0
+    for line in lines:
+        line = _CLUTTER.sub(" ", line[:2000])
+        pairs, others = _PAIR.findall(line), re.findall(rf"(?<![\w.]){_NUMBER}", _PAIR.sub(" ", line))
+        if len(pairs) > len(others) and (len(pairs) > 1 or pairs[0][1]):
+            named += 1
+        elif len(others) > len(re.findall(r"[^\W\d]{3,}", line)) or (others and re.search(r"[,;\t]\d", line)):
+            bare += 1
+    return named >= 3 and named > 2 * bare
+
+
+def named_records(lines: Iterable[str]) -> Iterator[tuple[int, dict[str, float]]]:
+    """A word such as "Val" also qualifies the names after it, so that two losses are never merged."""
+    for place, line in enumerate(lines, 1):
+        line, record, split, end = _CLUTTER.sub(" ", repaired(line[:2000])), {}, "", 0
+        for match in _PAIR.finditer(line):
+            *before, name = match[1].split()
+            lone = [w for w in re.findall(r"\w+", line[end : match.start()]) + before if w.lower() in _SPLITS]
+            split, end = lone[-1] if lone else split, match.end()
+            while before and before[-1].lower() in _QUALIFIERS:
+                name = f"{before.pop()} {name}"
+            if split and not {*words(name)} & (_SPLITS | _SHARED):
+                name = f"{split} {name}"
+            record[f"{name} (again)" if name in record else name] = float(match[3])
+        if record:
+            yield place, record

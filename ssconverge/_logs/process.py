@@ -1,0 +1,59 @@
+"""Makes signals of a plant's export: passes over status words, and gives each tag a column."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from .clocks import clocks
+from .series import signals, step_column
+from .table import Column, LogError, Table, key
+
+_VALUES = ("value", "val", "wert", "messwert", "valeur", "valor", "valore", "waarde", "reading")
+
+
+def as_signals(table: Table) -> Table:
+    timed = clocks(table)
+    for column in table.columns:
+        # A cell that starts like a number is a number misread, and stays an error.
+        statuses = column.texts.values() if column.rows.size and column not in timed else ()
+        if statuses and not any(re.match(r"[-+]?[.,]?\d", text) for text in statuses):
+            column.statuses.update(statuses)
+            column.texts, column.fault = {}, ""
+    counter = step_column(table)
+    when = [c for c in timed if c.texts] or timed[:1] or ([counter] if counter else [])
+    return _by_tag(table, when) if when else table.widened()
+
+
+def _by_tag(table: Table, when: list[Column]) -> Table:
+    """A column of words is a tag if each moment comes several times, and with each tag about once."""
+    cells = [c.texts or dict(zip(c.rows.tolist(), c.values.tolist())) for c in when]
+    moments = {row: tuple(part.get(row) for part in cells) for row in cells[0]}
+    worded = [c for c in table.columns if c.texts and not c.rows.size and c not in when]
+
+    def told_apart(label: Column) -> int:
+        return len({(moment, label.texts.get(row)) for row, moment in moments.items()})
+
+    label = max(worded, key=told_apart, default=None)
+    if label is None or told_apart(label) < 1.3 * len(set(moments.values())):
+        return table.widened()
+    if told_apart(label) < 0.9 * len(moments):
+        raise LogError(f"several rows share one time and one {label.name!r}; keep one source a file")
+    measured = [c for c in signals(table) if key(c.name) in _VALUES] or signals(table)
+    first_row = {moment: row for row, moment in reversed(moments.items())}
+    parts: dict[str, dict[int, float]] = {}
+    for column in measured:
+        for row, value in zip(column.checked().rows.tolist(), column.values.tolist()):
+            tag = label.texts.get(row, "(no tag)")
+            name = tag if len(measured) == 1 else f"{tag} - {column.name}"
+            parts.setdefault(name, {})[first_row.get(moments.get(row, ()), row)] = value
+    table.note_statuses()
+    table.note_left_out([c for c in signals(table) if c not in measured], "beside the tags' values")
+    table.columns = [c for c in table.columns if c is not label and c not in signals(table)]
+    for name, values in parts.items():
+        column, rows = Column(name), sorted(values)
+        column.extend(np.array(rows), np.array([values[row] for row in rows]))
+        table.columns.append(column)
+    table.tagged = True
+    return table

@@ -1,0 +1,142 @@
+"""The steady and transient stretches of a whole record, which is read both ways."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _checks
+from .._trace import STATES, STEADY, TRANSIENT, UNDECIDED, State
+from ..detectors._base import rows
+from .landing import SHORTEST
+from .noise import standard_error
+from .settling import steady_rows
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Rows that share one verdict. A column is known by its name, or by its position if it has none.
+
+    Attributes
+    ----------
+    state : State
+        UNDECIDED where a column has fewer than 20 values, and no other is moving.
+    start, stop : int
+        The stretch is ``values[start:stop]``.
+    mean, stderr : dict
+        Each column's mean, and its standard error, which allows for correlation. Either is NaN where the
+        stretch has too few values for it.
+    moved : list
+        The columns that are not steady somewhere in the stretch.
+    """
+
+    state: State
+    start: int
+    stop: int
+    mean: dict[Any, float]
+    stderr: dict[Any, float]
+    moved: list[Any]
+
+
+def find_stretches(values: Any, *, baseline: Any = None, tolerance: Any = None) -> list[Stretch]:
+    """Split a whole record into steady and transient stretches. Steady means that every column is.
+
+    The noise may be correlated, rounded, held or absent. NaN and infinite values are passed over.
+
+    Parameters
+    ----------
+    values : array, Series or DataFrame
+        One row a sample, evenly spaced, and one column a signal.
+    baseline : array, Series or DataFrame, optional
+        The same signals in steady operation, at the same spacing. It shows how much they wander when
+        nothing is changing. Their level may differ.
+    tolerance : float, sequence or dict, optional
+        A change that does not matter, in the data's units: for all columns, for each, or for those named.
+
+    Examples
+    --------
+    >>> signal = np.repeat([20.0, 23.0], 200) + np.random.default_rng(0).normal(0, 0.2, 400)
+    >>> [(s.state.value, s.start, round(s.mean[0])) for s in find_stretches(signal)]
+    [('steady', 0, 20), ('transient', 200, 23), ('steady', 201, 23)]
+    """
+    table = rows("values", values)
+    names = list(getattr(values, "columns", range(table.shape[1])))
+    if len(set(names)) < len(names):
+        raise ValueError(f"values must have a different name for each column, got {names}")
+    if baseline is not None and hasattr(values, "columns") and hasattr(baseline, "columns"):
+        if missing := [name for name in names if name not in baseline.columns]:
+            raise ValueError(f"baseline must have every column of values, but lacks {missing}")
+        baseline = baseline[names]
+    return describe(table, names, *judge(table, names, baseline, tolerance))
+
+
+def judge(
+    table: _checks.Floats, names: Sequence[Any], baseline: Any, tolerance: Any
+) -> tuple[NDArray[np.int8], NDArray[np.bool_]]:
+    """The verdict on each row, and for each cell whether its column is moving there."""
+    calm, tolerances = _baselines(baseline, names), _tolerances(tolerance, names)
+    moving, judged, unknown = np.zeros(table.shape, bool), False, False
+    for place, column in enumerate(table.T):
+        known = np.flatnonzero(np.isfinite(column))
+        if len(known) >= SHORTEST:
+            steady = steady_rows(column[known], calm[place], tolerances[place], len(names))
+            latest = np.maximum(np.searchsorted(known, np.arange(len(table)), "right") - 1, 0)
+            moving[:, place], judged = ~steady[latest], True
+        elif len(known) and np.ptp(column[known]) > tolerances[place]:
+            unknown = True  # too few values to know their noise, so the change may be real
+    codes = np.where(moving.any(axis=1), TRANSIENT, STEADY if judged and not unknown else UNDECIDED).astype(
+        np.int8
+    )
+    for start, stop in _runs(codes):
+        if codes[start] == STEADY and stop - start < SHORTEST // 2:  # a gap between two columns' moves
+            codes[start:stop] = TRANSIENT
+    return codes, moving
+
+
+def describe(
+    table: _checks.Floats, names: Sequence[Any], codes: NDArray[np.int8], moving: NDArray[np.bool_]
+) -> list[Stretch]:
+    found = []
+    for start, stop in _runs(codes):
+        columns = {name: cells[np.isfinite(cells)] for name, cells in zip(names, table[start:stop].T)}
+        mean = {name: float(cells.mean()) if cells.size else np.nan for name, cells in columns.items()}
+        stderr = {name: standard_error(cells) for name, cells in columns.items()}
+        moved = [names[place] for place in np.flatnonzero(moving[start:stop].any(axis=0)).tolist()]
+        found.append(Stretch(STATES[codes[start]], start, stop, mean, stderr, moved))
+    return found
+
+
+def _runs(codes: NDArray[np.int8]) -> list[tuple[int, int]]:
+    return list(pairwise([*np.flatnonzero(np.diff(codes, prepend=-1)).tolist(), len(codes)]))
+
+
+def _baselines(baseline: Any, names: Sequence[Any]) -> list[Any]:
+    if baseline is None:
+        return [None] * len(names)
+    columns = [column[np.isfinite(column)] for column in rows("baseline", baseline).T]
+    if len(columns) != len(names):
+        raise ValueError(f"baseline must have {len(names)} columns, as values has, got {len(columns)}")
+    for name, column in zip(names, columns):
+        if len(column) < 50:
+            raise ValueError(f"baseline must hold at least 50 values of column {name!r}, got {len(column)}")
+    return columns
+
+
+def _tolerances(tolerance: Any, names: Sequence[Any]) -> list[float]:
+    if isinstance(tolerance, Mapping) or hasattr(tolerance, "keys"):
+        tolerance = dict(tolerance)
+        if unknown := [name for name in tolerance if name not in names]:
+            raise ValueError(f"tolerance must name columns among {list(names)}, got {unknown}")
+        tolerance = [tolerance.get(name, 0.0) for name in names]
+    elif np.ndim(tolerance) == 0:
+        tolerance = [0.0 if tolerance is None else tolerance] * len(names)
+    if len(tolerance) != len(names):
+        raise ValueError(
+            f"tolerance must have one value for each of {len(names)} columns, got {len(tolerance)}"
+        )
+    return [_checks.real("tolerance", value, zero=True) for value in tolerance]

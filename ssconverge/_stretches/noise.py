@@ -1,0 +1,115 @@
+"""A signal's noise: what to clean out of it first, and its autoregressive model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Floats
+
+MAX_ORDER = 8
+RESOLUTION = 1e-4  # of a signal's range: a signal with no noise is taken to have this much
+SPIKE = 5  # samples: an excursion no longer than this is an outlier, and a longer one is a change
+
+
+@dataclass(frozen=True)
+class Noise:
+    coefficients: Floats
+    innovation: float  # the variance of what the earlier samples do not predict
+    variance: float
+
+    @property
+    def memory(self) -> float:
+        """How many samples are worth one independent sample."""
+        return self.innovation / (1 - float(self.coefficients.sum())) ** 2 / self.variance
+
+    def whitened(self, values: Floats) -> Floats:
+        """What the earlier samples do not predict. The first few lack those, and mean nothing."""
+        return np.convolve(values, np.r_[1.0, -self.coefficients])[: len(values)]
+
+
+def fit_noise(residuals: Floats, price: float | None = None) -> Noise:
+    """Yule and Walker's estimate, which is always stationary. Each coefficient must earn `price` (BIC's)."""
+    size = len(residuals)
+    price = math.log(size) if price is None else price
+    lags = range(min(MAX_ORDER, size // 10) + 1)
+    covariances = np.array([residuals[lag:] @ residuals[: size - lag] for lag in lags]) / size
+    variance = max(float(covariances[0]), 1e-300)
+    models = [Noise(np.empty(0), variance, variance)]
+    for order in lags[1:]:  # Levinson and Durbin's recursion
+        last = models[-1]
+        partial = (covariances[order] - last.coefficients @ covariances[order - 1 : 0 : -1]) / last.innovation
+        coefficients = np.r_[last.coefficients - partial * last.coefficients[::-1], partial]
+        models.append(Noise(coefficients, last.innovation * max(1 - partial**2, 1e-12), variance))
+    return min(models, key=lambda m: size * math.log(m.innovation) + price * len(m.coefficients))
+
+
+def white_part(values: Floats) -> Noise:
+    """The noise if it were white, from second differences, which ramps and steps hardly touch."""
+    variance = (float(np.median(np.abs(np.diff(values, 2)))) / 0.6745) ** 2 / 6
+    return Noise(np.empty(0), variance, variance)
+
+
+def hold(values: Floats) -> int:
+    """For how many rows a value is usually repeated, as when an analyser is slower than the log."""
+    runs = np.diff(np.flatnonzero(np.diff(values)))
+    return max(min(int(np.median(runs)), len(values) // 20), 1) if len(runs) >= 15 else 1
+
+
+def cleaned(values: Floats) -> Floats:
+    """Without spikes, and with enough dither to hide the rounding and to give a smooth signal some noise."""
+    from scipy.ndimage import maximum_filter1d, median_filter
+
+    changes = np.abs(np.diff(values))
+    moves = changes[changes > 0]
+    smooth = median_filter(values, 2 * SPIKE + 1, mode="nearest")
+    floor = RESOLUTION * np.ptp(smooth) or RESOLUTION * np.ptp(values) or 1.0
+    if 3 <= len(moves) < 0.9 * len(changes):
+        floor = max(floor, 0.4 * moves.min())
+    local = maximum_filter1d(median_filter(np.r_[changes[0], changes], 101, mode="reflect"), 21)
+    usual = np.maximum(local, max(float(np.median(changes)), floor))
+    values = np.where(np.abs(values - smooth) > 4.5 * usual, smooth, values)
+    return values + floor * np.random.default_rng(0).standard_normal(len(values))  # type: ignore[no-any-return]
+
+
+def loudness(values: Floats) -> Floats:
+    """The noise near each sample over the record's usual noise, or 1 where chance explains the difference."""
+    from scipy.ndimage import maximum_filter1d, median_filter
+
+    if len(values) < 200:
+        return np.ones(len(values))
+    local = median_filter(np.pad(np.abs(np.diff(values, 2)), 1, "edge"), 101, mode="reflect")
+    ratio = maximum_filter1d(local, 21) / (np.quantile(local, 0.3) or np.inf)
+    return np.where(ratio > 1.7, ratio, 1.0)
+
+
+def swing(values: Floats) -> float:
+    """The amplitude of a regular oscillation that makes up most of the variance, or 0 if there is none."""
+    size, rest = len(values), values - values.mean()
+    if size < 50:
+        return 0.0
+    power = np.abs(np.fft.rfft(rest, 8 * size))[16:size]  # from two cycles in all to one in 8 samples
+    turn = 2 * np.pi * (16 + power.argmax()) / (8 * size)
+    design = np.column_stack([np.sin(turn * np.arange(size)), np.cos(turn * np.arange(size))])
+    wave = design @ np.linalg.lstsq(design, rest)[0]
+    noise = fit_noise(rest - wave)
+    white = noise.whitened(wave)[len(noise.coefficients) :]
+    clear = wave @ wave > 0.5 * rest @ rest and white @ white > 60 * noise.innovation
+    return float(np.abs(wave).max()) if clear else 0.0
+
+
+def standard_error(values: Floats) -> float:
+    """Of the mean, allowing for correlation. NaN for fewer than three samples."""
+    if len(values) < 3:
+        return math.nan
+    values = values[:: hold(values)]
+    deviations = values - values.mean()
+    scale = float(np.abs(deviations).max())
+    if np.ptp(values) == 0:
+        return 0.0
+    noise = fit_noise(deviations / scale, price=3.0)
+    share = min(noise.memory / len(values), 1.0)
+    # With few independent samples both the variance and the correlation come out too low.
+    return scale * math.sqrt(noise.variance * share * (1 + 5 * share))

@@ -1,0 +1,118 @@
+"""Files as plants, simulators and hand-written training loops leave them."""
+
+import json
+from datetime import datetime, timedelta
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from ssconverge import _logs
+
+RNG = np.random.default_rng(0)
+FLOW, LEVEL = RNG.normal(25, 0.1, 200).round(3), RNG.normal(2, 0.01, 200).round(4)
+TIMES = [datetime(2024, 3, 15, 8) + timedelta(minutes=i) for i in range(200)]
+ROWS = list(zip(range(200), TIMES, FLOW.tolist(), LEVEL.tolist()))
+LOSS = (0.3 + np.exp(-np.arange(60) / 8)).round(4).tolist()
+
+
+def text(header, row):
+    return (
+        header
+        + "\n"
+        + "".join(row.format(i=i, t=t, f=f, p=p, d=45366 + (480 + i) / 1440) + "\n" for i, t, f, p in ROWS)
+    )
+
+
+PLANT = {
+    "long": text("Timestamp,TagName,Value", "{t},flow,{f}\n{t},level,{p}"),
+    "long, by tag": text("Messstelle;Zeitpunkt;Wert;Status", "flow;{t};{f};192")
+    + text("", "level;{t};{p};192"),
+    "dotted": text("Pvm;Klo;flow;level", "{t:%d.%m.%Y};{t:%H.%M.%S};{f};{p}"),
+    "serial": text("Time,flow,level", "{d:.8f},{f},{p}"),
+    "counter": text("Muestra,flow,level", "{i},{f},{p}"),
+    "clock in the middle": text("flow,sim_time,level", "{f},{i}.5,{p}"),
+    "xvg": text('# made up\n@TYPE xy\n@ s0 legend "flow"\n@ s1 legend "level"', "  {i}.0  {f}  {p}"),
+    "lammps": text("LAMMPS (2 Aug 2023)\nrun 200\n Step flow level", " {i} {f} {p}")
+    + "Loop time of 1 on 1\n1 2 3\n",
+}
+
+
+@pytest.mark.parametrize("kind", [*PLANT, "xlsx"])
+def test_one_record_in_many_layouts(cli, tmp_path, kind):
+    book = openpyxl.Workbook()
+    for row in [("Unit 4",), (), ("When", "flow", "level"), *(row[1:] for row in ROWS)]:
+        book.active.append(row)
+    book.save(tmp_path / "book.xlsx")
+    [stretch] = cli("detect", PLANT.get(kind, tmp_path / "book.xlsx"))["stretches"]
+    assert (stretch["state"], stretch["n_samples"]) == ("steady", 200)
+    assert stretch["mean"] == pytest.approx({"flow": FLOW.mean(), "level": LEVEL.mean()})
+    if isinstance(stretch["start"], str) or kind == "serial":
+        assert (stretch["start"], stretch["end"]) == (TIMES[0].isoformat(), TIMES[-1].isoformat())
+
+
+def test_a_temperature_is_no_clock_and_what_is_left_out_is_named(cli):
+    result = cli("detect", "n,time,T,who\n" + "".join(f"{i},{2 * i},{20 + i / 10},me\n" for i in range(200)))
+    assert [(s["state"], s["moved"]) for s in result["stretches"]] == [("transient", ["T"])]
+    assert "'n'" in result["notes"][0] and "'who'" in result["notes"][1]
+
+
+@pytest.mark.parametrize("word", ["Bad", "#DIV/0!", "Störung"])
+def test_status_words_are_passed_over(cli, word):
+    result = cli("detect", PLANT["counter"].replace(f"\n50,{FLOW[50]}", f"\n50,{word}"))
+    assert word in result["notes"][0]
+    assert result["stretches"][0]["mean"]["flow"] == pytest.approx(np.delete(FLOW, 50).mean())
+
+
+def test_baseline_and_tolerance(cli, tmp_path):
+    stepped = "n,flow\n" + "".join(f"{i},{f + 0.3 * (i >= 100)}\n" for i, _, f, _ in ROWS)
+    assert len(cli("detect", stepped, "--tolerance", "0.01")["stretches"]) == 3
+    assert len(cli("detect", stepped, "--tolerance", "flow=0.5")["stretches"]) == 1
+    (calm := tmp_path / "calm.csv").write_text("flow\n" + "\n".join(map(str, 10 * FLOW)))
+    assert len(cli("detect", stepped, "--baseline", calm)["stretches"]) == 1
+    assert "in the baseline, there is no column 'level'" in cli(
+        "detect", PLANT["counter"], "--baseline", calm
+    )
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "Epoch {i} loss 9.5 val_loss {v}",
+        "[2026-01-02 10:00:00,123] INFO Epoch: {i}/60, Train Loss: 9.5, Val Loss: {v}",
+        "step:{i}/60 val_loss:{v} elapsed:90ms",
+        "Train: epoch={i} loss=9.5\nValidation: epoch={i} loss={v}",
+        "{{'eval_loss': {v}, 'epoch': {i}}}",
+        "Epoch {i}/60\n32/32 - 1s - 5ms/step - loss: 9.5 - val_loss: {v}",
+    ],
+)
+def test_names_in_the_line(cli, line):
+    result = cli("replay", "Using 2 workers\n" + "\n".join(line.format(i=i, v=v) for i, v in enumerate(LOSS)))
+    assert (result["n_values"], result["best_overall"], result["mode"]) == (60, min(LOSS), "min")
+
+
+@pytest.mark.parametrize("place", [30, 60])
+def test_one_row_is_no_resume(cli, place):
+    rows = [f"{i},{v}\n" for i, v in enumerate(LOSS)]
+    assert cli("replay", "".join(["step,loss\n", *rows[:place], rows[0], *rows[place:]]))["n_values"] == 60
+
+
+def test_an_unclear_direction_is_asked_for(cli):
+    rising = "".join(json.dumps({"NAME": 2 - v}) + "\n" for v in LOSS[:12])
+    assert "--mode" in cli("replay", rising)
+    assert cli("replay", rising.replace("NAME", "coco/AP"))["mode"] == "max"
+
+
+@pytest.mark.parametrize("kind", ["csv", "json"])
+def test_long_files_are_read_as_pandas_reads_them(tmp_path, kind):
+    frame = pd.DataFrame({"step": range(12_000), "a": RNG.normal(size=12_000).round(6), "b": 1.5})
+    frame.loc[::3, ["a", "b"]] = np.nan
+    records = (json.dumps({k: v for k, v in row.items() if v == v}) for row in frame.to_dict("records"))
+    (path := tmp_path / "log").write_text(frame.to_csv(index=False) if kind == "csv" else "\n".join(records))
+    columns = _logs.read(str(path)).columns
+    assert [column.name for column in columns] == list(frame)
+    for column in columns:
+        expected = frame[column.name].dropna()
+        assert column.values.tolist() == expected.tolist()
+        assert (column.rows - 1 - (kind == "csv")).tolist() == expected.index.tolist()
