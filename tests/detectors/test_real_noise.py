@@ -60,7 +60,7 @@ def test_what_is_learnt_is_saved(make, cut, noise):
 
 @pytest.mark.parametrize("make", [ssc.RFilter, ssc.RArray, ssc.XBarR, ssc.MACD, ssc.FourPoint])
 def test_the_five_learn_their_interval(make):
-    noise = red(0.8, size=8000)
+    noise = red(0.8, size=40_000)
     plain, taught = (np.mean(make(interval=i).run(noise).states[3000:] == STEADY) for i in (1, "auto"))
     assert plain < 0.5 and taught > 0.75
 
