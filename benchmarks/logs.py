@@ -13,11 +13,13 @@ import numpy as np
 from .tables import publish, table
 
 SIZE = 10**6
-PANDAS = {"CSV": "read_csv({!r})", "JSON Lines": "read_json({!r}, lines=True)"}
+PANDAS = {"CSV": "read_csv({!r})", "JSON": "read_json({!r}, lines=True)"}
 RUNS = {"settles": lambda i: 100 * 0.999**i, "never settles": lambda i: -i}
 LINES = {
     "CSV": ("step,val_loss\n", "{},{:.4f}\n"),
+    "CSV with dates and a rate": ("time,step,val_loss,lr\n", "2026-01-05 08:00:00,{},{:.4f},0.001\n"),
     "JSON Lines": ("", '{{"step": {}, "val_loss": {:.4f}}}\n'),
+    "JSON Lines with text": ("", '{{"split": "all", "step": {}, "val_loss": {:.4f}}}\n'),
 }
 
 
@@ -42,7 +44,7 @@ def main():
                 file.write(header)
                 file.writelines(line.format(i, noise[i % 9973] + RUNS[run](i)) for i in range(SIZE))
             ours = cost("-m", "ssconverge", command, path, "--json")
-            theirs = cost("-c", "import pandas; pandas." + PANDAS[kind].format(path))
+            theirs = cost("-c", "import pandas; pandas." + PANDAS[kind.split()[0]].format(path))
             rows.append([f"`{command}`, {kind}", run, *(f"{a / b:.1f}" for a, b in zip(ours, theirs))])
     publish("size", table(["Command", "The run", "Time over pandas", "Memory over pandas"], rows), page)
 

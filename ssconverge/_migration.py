@@ -79,7 +79,7 @@ def _with_records(monitor: Saved, sign: int) -> Any:
     live = not isinstance(detector, dict)  # as it is in a pickle
     if (detector._saved_as() if live else detector["class"]) != "Plateau":
         return detector
-    saved = detector.state_dict() if live else upgrade("Plateau", detector) | {"version": 2}
+    saved: Saved = detector.state_dict() if live else upgrade("Plateau", detector) | {"version": 2}
     blocks, values = saved["state"]["blocks"], monitor["history"]["values"]
     losses = [sign * value for value in values if value is not None][::-1][: blocks["n_steps"]][::-1]
     if bests := list(accumulate(losses, min)):
@@ -92,7 +92,7 @@ def _with_records(monitor: Saved, sign: int) -> Any:
 def _as_search(monitor: Any, kind: str, board: Saved) -> Any:
     """Adapters kept a search's leaderboard beside the monitor, which now holds it."""
     live = not isinstance(monitor, dict)  # as it is in a pickle
-    saved = monitor.state_dict() if live else upgrade("Monitor", monitor) | {"version": 2}
+    saved: Saved = monitor.state_dict() if live else upgrade("Monitor", monitor) | {"version": 2}
     saved["options"] = saved["options"] | {"kind": kind}
     saved["state"]["reader"] = {"board": board}
     if kind == "trials":

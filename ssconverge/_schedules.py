@@ -86,6 +86,13 @@ class Schedule(Part):
         self._lr = outlook.lr
         return True
 
+    def glide(self, rates: _checks.Floats, best: int | None) -> None:
+        """Take many rates that neither rise nor jump. `best` is the place of a new best value among them."""
+        self._previous, self._resting = float(rates[-1]), bool(rates[-1] == rates[-2])
+        self._lr = min(self._lr, self._previous)
+        if best is not None:
+            self._lr_at_best = float(rates[best])
+
     def note_best(self) -> None:
         """Hear that the present step is the best so far."""
         self._lr_at_best = self._previous

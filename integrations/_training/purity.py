@@ -5,6 +5,7 @@ from __future__ import annotations
 import builtins
 import dis
 import functools
+import inspect
 import math
 import numbers
 import types
@@ -15,45 +16,13 @@ import numpy as np
 
 from ssconverge._schedules import differs
 
-_BUILTINS = (
-    abs,
-    all,
-    any,
-    bool,
-    divmod,
-    enumerate,
-    float,
-    int,
-    len,
-    max,
-    min,
-    pow,
-    range,
-    reversed,
-    round,
-    sorted,
-    sum,
-    zip,
-)
+_BUILTINS = "abs all any bool divmod enumerate float int len max min pow range reversed round sorted sum zip"
 _MODULES = {"math", "bisect", "numpy", "keras", "keras.ops", "tensorflow", "jax.numpy", "torch"}
-_ATTRIBUTES = {
-    *(name for name in dir(math) if not name.startswith("_")),
-    *(
-        "abs",
-        "bisect",
-        "bisect_left",
-        "bisect_right",
-        "cast",
-        "clip",
-        "float32",
-        "get",
-        "interp",
-        "items",
-        "keys",
-    ),
-    *("math", "maximum", "minimum", "ops", "power", "rsqrt", "searchsorted", "sum", "values", "where"),
-}
+_HARMLESS = """abs bisect bisect_left bisect_right cast clip float32 get interp items keys math maximum
+minimum ops power rsqrt searchsorted sum values where"""
+_ATTRIBUTES = {*(name for name in dir(math) if not name.startswith("_")), *_HARMLESS.split()}
 _WRITES = ("STORE_GLOBAL", "STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE", "DELETE_", "IMPORT_")
+UNKNOWN = object()  # stands for what cannot be found, and is not plain
 DEEPEST = 6  # calls within calls
 
 
@@ -63,27 +32,45 @@ def is_pure(function: Any, depth: int = 0) -> bool:
         return False
     if isinstance(function, functools.partial):
         return _is_plain([function.func, *function.args, *function.keywords.values()], depth)
-    own: dict[str, Any] = {}
+    owner = None
     if not isinstance(function, types.FunctionType):  # a method, or an object with __call__
         owner = getattr(function, "__self__", function)
-        own, function = getattr(owner, "__dict__", {}), getattr(function, "__func__", type(function).__call__)
+        function = getattr(function, "__func__", type(function).__call__)
     if not isinstance(function, types.FunctionType):
         return False
-    used: list[Any] = [function.__defaults__, function.__kwdefaults__]
+    code = function.__code__
     try:
-        used += [cell.cell_contents for cell in function.__closure__ or ()]
+        cells = {name: cell.cell_contents for name, cell in zip(code.co_freevars, function.__closure__ or ())}
     except ValueError:  # a variable that has no value yet
         return False
-    # A name that cannot be found stands as `print`, which is not pure.
-    for op in _instructions(function.__code__):
-        writes_outside = op.opname == "STORE_DEREF" and op.argval in function.__code__.co_freevars
-        if op.opname.startswith(_WRITES) or writes_outside:
+    used: list[Any] = [function.__defaults__, function.__kwdefaults__]
+    loaded = False  # whether the last instruction loaded the last of `used`
+    for op in _instructions(code):
+        if op.opname.startswith(_WRITES) or (op.opname == "STORE_DEREF" and op.argval in cells):
             return False
+        name, reads = op.argval, op.opname in ("LOAD_ATTR", "LOAD_METHOD")
         if op.opname == "LOAD_GLOBAL":
-            used.append(function.__globals__.get(op.argval, getattr(builtins, op.argval, print)))
-        elif op.opname in ("LOAD_ATTR", "LOAD_METHOD") and (op.argval in own or op.argval not in _ATTRIBUTES):
-            used.append(own.get(op.argval, print))
+            used.append(function.__globals__.get(name, getattr(builtins, name, UNKNOWN)))
+        elif op.opname == "LOAD_DEREF" and name in cells:
+            used.append(cells[name])
+        elif reads and loaded and not op.is_jump_target and _stored(used[-1], name) is not UNKNOWN:
+            used[-1] = _stored(used[-1], name)  # of a config object, only this much is used
+        elif reads and (name not in _ATTRIBUTES or _stored(owner, name) is not UNKNOWN):
+            used.append(_stored(owner, name))
+        else:
+            loaded = False
+            continue
+        loaded = True
     return _is_plain(used, depth)
+
+
+def _stored(holder: Any, name: str) -> Any:
+    """An attribute that is read without running any code of its holder's."""
+    if isinstance(holder, types.ModuleType) or isinstance(type(holder).__getattribute__, types.FunctionType):
+        return UNKNOWN
+    value = inspect.getattr_static(holder, name, UNKNOWN)
+    own = isinstance(value, types.FunctionType) and name in getattr(holder, "__dict__", ())
+    return UNKNOWN if hasattr(type(value), "__get__") and not own else value
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
@@ -103,10 +90,8 @@ def _is_plain(value: Any, depth: int) -> bool:
         )
     if isinstance(value, types.ModuleType):
         return value.__name__ in _MODULES
-    if any(value is builtin for builtin in _BUILTINS) or getattr(value, "__module__", None) in (
-        "math",
-        "_bisect",
-    ):
+    built_in = any(value is getattr(builtins, name) for name in _BUILTINS.split())
+    if built_in or getattr(value, "__module__", None) in ("math", "_bisect"):
         return True
     return callable(value) and is_pure(value, depth + 1)
 

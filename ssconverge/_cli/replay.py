@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .. import Detector, Monitor, Report
+from .._bulk import BulkMonitor
 from .._checks import Floats
 from .._logs import LogError, Table, series
 from .._logs.table import Column, key
@@ -61,17 +62,17 @@ def _curve(table: Table, args: argparse.Namespace, detector: Detector) -> Outcom
     values, rows = column.values[order], column.rows[order]
     mode = args.mode or _mode(table, column, values, curve=True)
     options = _options(args, len(values), detector, ideal(column.name, mode))
-    monitor = Monitor(kind="curve", mode=mode, name=column.name, **options)
+    monitor = BulkMonitor(kind="curve", mode=mode, name=column.name, **options)
     rates = series.rates(table, column, rows)
     if rates is None:
-        if any(map(monitor.update, values)) and table.find(series.EPOCHS):
+        if monitor.feed(values) and table.find(series.EPOCHS):
             table.notes.append(
                 "No learning rate is logged. If it had a schedule, an adapter would wait for that."
             )
     else:  # the log knows the schedule's future, as a framework's scheduler does
         lowest, highest = (way.accumulate(rates[::-1])[::-1] for way in (np.minimum, np.maximum))
         ahead = highest - lowest > CHANGE * highest
-        any(monitor.update(value, lr=rate, hold=hold) for value, rate, hold in zip(values, rates, ahead))
+        monitor.feed(values, rates, ahead)
         if ahead.any():
             table.notes.append(
                 f"The learning rate changes until step {ahead.sum()}, and a plateau waits for that."

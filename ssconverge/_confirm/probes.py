@@ -73,7 +73,8 @@ def descend(
             slopes, curvatures, steps = _quadratic(objective, x, level, steps, sides, long=True)
             if np.isfinite(curvatures).all():
                 newton = slopes / np.maximum(np.abs(curvatures), 3 * noise)
-                moves, promised = [*moves, -newton @ steps, -0.3 * newton @ steps], slopes @ newton / 2
+                moves += [-newton @ steps, -0.3 * newton @ steps]
+                promised = float(slopes @ newton) / 2
         candidates = filter(objective.allows, (objective.clip(x + move) for move in moves))
         x = race(objective, [x, *candidates], 3 * REPEATS, noise)
         path.append(x)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import csv
+import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice, zip_longest
 from typing import Any
 
@@ -31,31 +32,30 @@ def _read(source: Source, layout: Layout) -> Table:
     width = len(layout.decimals)
     names = [name or f"column {i + 1}" for i, name in zip_longest(range(width), layout.names)]
     table = Table([Column(name) for name in names], source.name, bool(layout.names))
-    done, rest = _read_plain(source, layout, table)
-    reader: Any = split(rest, layout.delimiter)
-    numbered = ((done + reader.line_num, row) for row in reader)
-    chunk = list(islice(numbered, CHUNK))
-    while chunk:
-        following = list(islice(numbered, CHUNK))
-        kept = [
-            (line, row)
-            for line, row in chunk
-            if (len(row) == width and row[0][:1].isdigit()) or _is_row(row, line, layout)
-        ]
-        if not following and len(kept) > 1 and len(kept[-1][1]) < min(len(row) for _, row in kept[:-1]):
-            table.notes.append(f"Line {kept.pop()[0]}, the last, is incomplete and was left out.")
-        lines = np.array([line for line, _ in kept])
-        cells = zip_longest(*(row for _, row in kept), fillvalue="")
-        for place, (column, decimal, texts) in enumerate(zip(table.columns, layout.decimals, cells)):
-            _take(
-                column,
-                lines,
-                texts,
-                decimal,
-                source.all_text or keeps_text(column.name) or (place == 0 and column.name == "column 1"),
-            )
+    wanted = [source.all_text or keeps_text(name) for name in names]
+    wanted[0] |= names[0] == "column 1"
+    text, done, narrowest = islice(source.text(), layout.start, None), layout.start, math.inf
+    worded = [True] * width  # the columns that may hold other things than plain numbers
+    ahead = iter(list(islice(text, 1)))
+    while chunk := list(islice(chain(ahead, text), CHUNK)):
+        ahead = iter(following := list(islice(text, 1)))
+        # The last lines are left to csv, since the very last may be incomplete.
+        if following and (columns := _parsed_in_bulk(chunk, layout, worded)):
+            lines, used, narrowest = done + 1 + np.arange(len(chunk)), len(chunk), min(narrowest, width)
+        else:
+            rows, used = _rows(chain(chunk, ahead, text), len(chunk), done, layout)
+            narrowest = min([narrowest, *(len(row) for _, row in rows[: None if following else -1])])
+            if rows and not following and len(rows[-1][1]) < narrowest < math.inf:
+                table.notes.append(f"Line {rows.pop()[0]}, the last, is incomplete and was left out.")
+            lines = np.array([line for line, _ in rows])
+            columns = list(zip_longest(*(row for _, row in rows), fillvalue=""))
+        for place, (column, cells) in enumerate(zip(table.columns, columns)):
+            if isinstance(cells, np.ndarray):
+                column.extend(lines[cells != EMPTY], cells[cells != EMPTY])
+            else:
+                worded[place] = _take(column, lines, cells, layout.decimals[place], wanted[place])
+        done += used
         source.tick()
-        chunk = following
     if _is_mlflow(table, layout):
         for column, name in zip(table.columns, ("timestamp", source.name or "value", "step")):
             column.name = name
@@ -63,35 +63,55 @@ def _read(source: Source, layout: Layout) -> Table:
     return table
 
 
-def _read_plain(source: Source, layout: Layout, table: Table) -> tuple[int, Iterator[str]]:
-    """Let numpy read rows of plain numbers for as long as they last. Returns the lines done, and the rest.
-
-    The last lines are always left, since the very last may be incomplete.
-    """
-    text, done = islice(source.text(), layout.start, None), layout.start
-    lines, following = list(islice(text, CHUNK)), list(islice(text, CHUNK))
-    while len(following) == CHUNK and (cells := _plain_cells(lines, layout)) is not None:
-        for column, values in zip(table.columns, cells.T):
-            column.extend(done + 1 + np.flatnonzero(values != EMPTY), values[values != EMPTY])
-        done, lines, following = done + CHUNK, following, list(islice(text, CHUNK))
-        source.tick()
-    return done, chain(lines, following, text)
-
-
-def _plain_cells(lines: list[str], layout: Layout) -> Any:
+def _parsed_in_bulk(lines: list[str], layout: Layout, worded: list[bool]) -> list[Any]:
+    """Each column's numbers, or its texts if it is `worded`. Nothing if a line is out of the ordinary."""
     mark, text = layout.delimiter, "\n" + "".join(lines)
-    if set(layout.decimals) != {"."} or "_" in text or not text.strip():
-        return None
+    if all(worded) or not text.strip() or "#" in text or ' "' in text or text.count('"') % 2:
+        return []
+    decimals = {decimal for decimal, words in zip(layout.decimals, worded) if not words}
+    if decimals == {","} and mark != "," and not any(worded) and "." not in text:
+        text = text.replace(",", ".")
+    elif decimals != {"."}:
+        return []
+    size = len(text)
     if mark != SPACES:
         for left, right in ((mark, mark), (mark, mark), (mark, "\n"), ("\n", mark)):
             text = text.replace(left + right, f"{left}{EMPTY}{right}")
+    gaps = len(text) > size
+    if gaps and '"' in text:
+        return []
     try:
-        cells = np.loadtxt(
-            text.split("\n"), delimiter=None if mark == SPACES else mark, comments=None, ndmin=2
+        columns = np.loadtxt(
+            text.split("\n"),
+            np.dtype([("", object if words else float) for words in worded]),
+            delimiter=None if mark == SPACES else mark,
+            comments=None,
+            quotechar='"',
+            ndmin=1,
+            unpack=True,
         )
     except ValueError:
-        return None
-    return cells if cells.shape == (len(lines), len(layout.decimals)) else None
+        return []
+    found = [
+        np.where(cells == str(EMPTY), "", cells).tolist() if words else cells
+        for cells, words in zip(columns, worded)
+    ]
+    return found if len(found[0]) == len(lines) else []
+
+
+def _rows(
+    lines: Iterator[str], least: int, done: int, layout: Layout
+) -> tuple[list[tuple[int, list[str]]], int]:
+    """The rows of data in so many lines, each with its line's number, and how many lines they took."""
+    reader: Any = split(lines, layout.delimiter)
+    rows = []
+    for row in reader:
+        line = done + reader.line_num
+        if (len(row) == len(layout.decimals) and row[0][:1].isdigit()) or _is_row(row, line, layout):
+            rows.append((line, row))
+        if reader.line_num >= least:  # or more, if a quoted cell goes on past them
+            break
+    return rows, reader.line_num
 
 
 def _is_row(row: list[str], line: int, layout: Layout) -> bool:
@@ -115,19 +135,21 @@ def _repeats_header(row: list[str], line: int, names: list[str]) -> bool:
     return 2 * sum(cell == name for cell, name in zip(keys, known)) > len(known)
 
 
-def _take(column: Column, lines: Any, cells: tuple[str, ...], decimal: str, text: bool) -> None:
-    filled = [cell for cell in cells if cell]
-    lines = lines if len(filled) == len(cells) else lines[[bool(cell) for cell in cells]]
+def _take(column: Column, lines: Any, cells: Sequence[str], decimal: str, text: bool) -> bool:
+    """Add cells to their column. True if any is neither empty nor a plain number."""
+    filled = list(filter(None, cells))
+    lines = lines if len(filled) == len(cells) else lines[list(map(bool, cells))]
     joined = "".join(filled)
     if "_" not in joined and ",."[decimal == ","] not in joined:
         try:
-            return column.extend(
+            column.extend(
                 lines, np.array([c.replace(",", ".") for c in filled] if "," in joined else filled, float)
             )
+            return False
         except ValueError:
             pass
     if column.fault and not text and not column.rows.size:
-        return None  # a column of words
+        return True  # a column of words
     for line, cell in zip(lines.tolist(), filled):
         unsure = decimal == "?" and "," in cell
         value = None if unsure or ":" in cell else number(cell, "," if decimal == "," else ".")
@@ -145,7 +167,7 @@ def _take(column: Column, lines: Any, cells: tuple[str, ...], decimal: str, text
                     else "is not a number"
                 )
                 column.fault = f"line {line}: {cell[:40]!r} in the column {column.name!r} {why}"
-    return None
+    return True
 
 
 def _is_mlflow(table: Table, layout: Layout) -> bool:

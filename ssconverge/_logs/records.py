@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice, zip_longest
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, compress, islice, zip_longest
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ import numpy as np
 from .numbers import number
 from .source import Source
 from .table import NOT_LOGGED, STATUS, Column, LogError, Table, keeps_text, repaired
+
+CHUNK = 5000  # records
 
 
 def is_journal(first_line: str) -> bool:
@@ -23,43 +27,12 @@ def read_json(source: Source) -> Table:
     lines = ((place, line) for place, line in enumerate(source.text(), 1) if line.strip())
     first = [item for item in (next(lines), next(lines, None)) if item]
     if len(first) > 1 and _is_json(first[0][1]):
-        return fill(table, _lines(_read_plain(source, table), source, table), "line", source.all_text)
+        return fill(table, chain.from_iterable(_lines(source, table)), "line", source.all_text)
     try:
         document = json.load(source.text())
     except (ValueError, RecursionError) as error:
         raise LogError(f"the input is not valid JSON: {error}") from error
     return fill(table, enumerate(_records(document), 1), "record", source.all_text)
-
-
-def _read_plain(source: Source, table: Table) -> Iterator[tuple[int, str]]:
-    """Read flat records of numbers in bulk for as long as they last, and return the lines that are left."""
-    text, done = source.text(), 0
-    columns: dict[str, Column] = {}
-    while (lines := list(islice(text, 5000))) and (found := _plain_columns(lines)):
-        for name, (places, values) in found.items():
-            columns.setdefault(name, Column(name)).extend(done + 1 + places, values)
-        done += len(lines)
-        source.tick()
-    table.columns = list(columns.values())
-    return ((place, line) for place, line in enumerate(chain(lines, text), done + 1) if line.strip())
-
-
-def _plain_columns(lines: list[str]) -> dict[str, tuple[Any, Any]]:
-    try:
-        records = json.loads(f"[{','.join(lines)}]")
-        if len(records) != len(lines) or set(map(type, records)) != {dict}:
-            return {}
-        found = {}
-        for name in dict.fromkeys(chain.from_iterable(records)):
-            values = [record[name] for record in records if name in record]
-            if not set(map(type, values)) <= {int, float} or name != repaired(name):
-                return {}
-            dense = len(values) == len(records)
-            places = np.arange(len(values)) if dense else np.flatnonzero([name in r for r in records])
-            found[name] = places, np.array(values, float)
-    except (ValueError, RecursionError, OverflowError):
-        return {}
-    return found
 
 
 def _is_json(text: str) -> bool:
@@ -70,16 +43,29 @@ def _is_json(text: str) -> bool:
     return True
 
 
-def _lines(lines: Iterator[tuple[int, str]], source: Source, table: Table) -> Iterator[tuple[int, Any]]:
-    for place, line in lines:
+def _lines(source: Source, table: Table) -> Iterator[Iterable[tuple[int, Any]]]:
+    """Numbered records, a chunk at a time, since json takes far longer over one line at a time."""
+    text, done = source.text(), 0
+    while lines := list(islice(text, CHUNK)):
+        try:
+            records = json.loads(f"[{','.join(lines)}]")
+        except (ValueError, RecursionError):
+            records = []
+        whole = len(records) == len(lines)
+        yield enumerate(records, done + 1) if whole else _one_by_one(lines, done, text, table)
+        done += len(lines)
+        source.tick()
+
+
+def _one_by_one(lines: list[str], done: int, rest: Iterable[str], table: Table) -> Iterator[tuple[int, Any]]:
+    filled = ((place, line) for place, line in enumerate(lines, done + 1) if line.strip())
+    for place, line in filled:
         try:
             yield place, json.loads(line)
         except (ValueError, RecursionError) as error:
-            if next(lines, None):
+            if next(filled, None) or any(map(str.strip, rest)):
                 raise LogError(f"line {place} is not valid JSON: {getattr(error, 'msg', error)}") from error
             table.notes.append(f"Line {place}, the last, is incomplete and was left out.")
-        if place % 4096 == 0:
-            source.tick()
 
 
 def _records(document: Any) -> Iterable[Any]:
@@ -96,35 +82,70 @@ def _records(document: Any) -> Iterable[Any]:
 
 def fill(table: Table, records: Iterable[tuple[int, Any]], unit: str, all_text: bool = False) -> Table:
     """Give each key a column. Nested keys are joined with a slash."""
-    columns = {column.name: column for column in table.columns}
+    columns: dict[str, Column] = {}
 
-    def put(row: int, name: str, value: Any) -> None:
-        if isinstance(value, dict):
-            for inner, item in value.items():
-                put(row, f"{name}/{inner}" if name else inner, item)
-            return
-        if name not in columns:
-            columns[name] = Column(repaired(name))
-        column = columns[name]
-        found = (
-            value if type(value) is float else number(str(value), ".") if type(value) in (int, str) else None
-        )
+    def put(name: str, rows: Any, values: Sequence[Any]) -> None:
+        kinds = set(map(type, values))
+        if kinds == {dict}:
+            for inner, (places, items) in _by_key(values).items():
+                put(f"{name}/{inner}" if name else inner, rows[places], items)
+        elif dict in kinds:
+            nested = np.array([type(value) is dict for value in values])
+            for chosen in (nested, ~nested):
+                put(name, rows[chosen], list(compress(values, chosen)))
+        else:
+            column = columns.setdefault(name or "value", Column(repaired(name or "value")))
+            _take(column, rows, values, kinds, unit, all_text or keeps_text(name))
+
+    records = iter(records)
+    while chunk := list(islice(records, CHUNK)):
+        rows, values = zip(*chunk)
+        if list in set(map(type, values)):
+            values = tuple(_exported(record, f"{unit} {row}") for row, record in chunk)
+        put("", np.array(rows), values)
+    table.columns = list(columns.values())
+    return table
+
+
+def _by_key(records: Sequence[dict[str, Any]]) -> dict[str, tuple[Any, list[Any]]]:
+    """For each key, which records have it, and their values."""
+    names = dict.fromkeys(chain.from_iterable(records))
+    if sum(map(len, records)) == len(names) * len(records):
+        return {name: (slice(None), [record[name] for record in records]) for name in names}
+    places: dict[str, list[int]] = {name: [] for name in names}
+    for place, record in enumerate(records):
+        for name in record:
+            places[name].append(place)
+    return {name: (found, [records[place][name] for place in found]) for name, found in places.items()}
+
+
+def _exported(record: Any, where: str) -> Any:
+    if type(record) is not list:
+        return record
+    if len(record) != 3:
+        raise LogError(f"{where} is a list, but not TensorBoard's [wall time, step, value]")
+    return dict(zip(("Wall time", "Step", "Value"), record))
+
+
+def _take(column: Column, rows: Any, values: Sequence[Any], kinds: set[type], unit: str, text: bool) -> None:
+    if NoneType in kinds:
+        logged = [value is not None for value in values]
+        rows, values = rows[logged], list(compress(values, logged))
+    if kinds <= {int, float, NoneType}:
+        with suppress(OverflowError):
+            return column.extend(rows, np.array(values, float))
+    if column.fault and not text and not column.rows.size and not kinds & {int, float}:
+        return None  # a column of words
+    for row, value in zip(rows.tolist(), values):
+        found = number(str(value), ".") if type(value) in (int, float, str) else None
         if found is not None:
             column.add(row, found)
         elif isinstance(value, str) and STATUS.fullmatch(value):
             column.statuses[value] += 1
-        elif value is not None and str(value).strip().lower() not in NOT_LOGGED:
-            if all_text or keeps_text(name):
+        elif str(value).strip().lower() not in NOT_LOGGED:
+            if text:
                 column.texts[row] = repaired(str(value))
             column.fault = (
                 column.fault or f"{unit} {row}: {str(value)[:40]!r} under {column.name!r} is not a number"
             )
-
-    for row, record in records:
-        if isinstance(record, list):
-            if len(record) != 3:
-                raise LogError(f"{unit} {row} is a list, but not TensorBoard's [wall time, step, value]")
-            record = dict(zip(("Wall time", "Step", "Value"), record))
-        put(row, "" if isinstance(record, dict) else "value", record)
-    table.columns = list(columns.values())
-    return table
+    return None

@@ -65,7 +65,7 @@ def is_time(name: str) -> bool:
 
 def keeps_text(name: str) -> bool:
     """Whether a column's words can matter. Other columns keep only their numbers."""
-    return is_time(name) or key(name) in ("state", *_KEYS, *_RUNS) or key(name).startswith("params ")
+    return key(name) in ("state", *_KEYS, *_RUNS) or key(name).startswith("params ")
 
 
 class Column:

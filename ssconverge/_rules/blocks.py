@@ -7,6 +7,9 @@ import sys
 from statistics import median
 from typing import Any, ClassVar
 
+import numpy as np
+
+from .._checks import Floats
 from .._codec import Part
 
 BLOCKS = 64
@@ -31,6 +34,11 @@ class Means(Part):
             self.full.append(self._filling)
             if len(self.full) == BLOCKS:
                 self.full = [a / 2 + b / 2 for a, b in zip(self.full[::2], self.full[1::2])]
+
+    def extend(self, values: Floats, count: int) -> None:
+        """Take many values that follow the first `count` of a block, and do not fill it."""
+        start = self._filling if count else float(values[0])
+        self._filling = start + float((values - start).sum()) / (count + len(values))
 
 
 class Blocks(Part):
@@ -105,6 +113,27 @@ class Blocks(Part):
         if self.n_steps == BLOCKS * size:
             self.size, self._records = 2 * size, self._records[1::2]
         return count == size
+
+    @property
+    def room(self) -> int:
+        """How many more steps fit in without filling a block."""
+        return min(blocks.size - blocks.n_steps % blocks.size - 1 for blocks in (self, *self._whole))
+
+    def extend(self, levels: Floats) -> None:
+        """As `add` on each level with no scatter, for no more of them than there is `room`."""
+        if self._whole:
+            self._whole[0].extend(levels)
+        joined, count = np.r_[self._recent, levels], self.n_steps % self.size
+        older, old = joined[:-2], joined[1:-1]
+        filtered = np.clip(levels, np.minimum(older, old), np.maximum(older, old))
+        self.levels.extend(filtered, count)
+        self.jitters.extend(np.abs(np.diff(joined, 2)) / BEND, count)
+        self.scatters.extend(np.zeros(len(levels)), count)
+        self._record, self._best = (
+            min(self._record, float(levels.min())),
+            min(self._best, float(filtered.min())),
+        )
+        self._recent, self.n_steps = joined[-2:].tolist(), self.n_steps + len(levels)
 
     @property
     def top(self) -> float:

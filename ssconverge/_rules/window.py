@@ -18,6 +18,9 @@ JITTER_CAP = 0.03  # of the progress: minibatch noise dwarfs real gains, so it e
 SCATTER_SHARE = 1.5  # a gain under this many deviations cannot be seen in one evaluation
 NOISE_SHARE = 0.02  # of the whole problem's noise: little, since solvers and searches stall and then go on
 SLOWING = 0.8  # the last quarter's gain over that of the quarter before
+FADING = 0.2  # gains that fall to this share from quarter to quarter may hide a slower phase,
+FADED_SHARE = 0.002  # so the run goes on until they are down to this share of the progress,
+FADED_NOISE = 1.75  # or to this many deviations
 MOVED = 5.0  # a move of this many standard errors is more than noise
 IDLE_STEPS = 300  # how long a run may be a slow start,
 IDLE_MOVE = 3.0  # while it has moved by less than this many noise deviations
@@ -42,6 +45,8 @@ class Window:
         self.progress, self.setback = (top - last) / unit - now, now - min(self.levels)
         self.moved = max(self.progress, self.setback)
         self.fall, self.error = line(self.levels[-self.size :])
+        # Correlated noise hardly shows from step to step, but it shows in the blocks' scatter about the line.
+        self.noise = max(self.jitter, WANDER * self.error * math.sqrt(self.size / 12))
 
 
 def too_short(blocks: Blocks, least: float, caution: float) -> Verdict | None:
@@ -63,9 +68,7 @@ def steady_level(
 
 def _slow_start(window: Window, caution: float) -> Verdict | None:
     """No verdict yet on a run that has hardly moved. The wait shrinks with the square of the move."""
-    # Correlated noise hardly shows from step to step, but it shows in the blocks' scatter about the line.
-    wander = WANDER * window.error * math.sqrt(window.size / 12)
-    idle = min(IDLE_MOVE * max(window.jitter, wander, window.negligible) / window.moved, 1.0) ** 2
+    idle = min(IDLE_MOVE * max(window.noise, window.negligible) / window.moved, 1.0) ** 2
     return _wait(window.blocks, caution * IDLE_STEPS * idle)
 
 
@@ -76,19 +79,14 @@ def _wait(blocks: Blocks, needed: float) -> Verdict | None:
 
 
 def _small_gain(window: Window, facts: Facts, caution: float, progress_share: float) -> Verdict:
-    """STEADY if the most that the window can have gained is under the largest noise that the run has shown.
-
-    Once gains are slowing, `progress_share` of the progress so far counts as nothing too.
-    """
+    """STEADY if the most that the window can have gained is under the largest tolerance that applies."""
     blocks, jitter = window.blocks, window.jitter
     if window.moved < MOVED * jitter / math.sqrt(blocks.size):
         tolerance = IDLE_SHARE * jitter
     else:
         tolerance = max(min(jitter, JITTER_CAP * window.progress), window.negligible)
-        if progress_share and _is_slowing(window.levels):
-            # The first steps often fall by orders of magnitude, which says nothing about the end.
-            progress = blocks.early - min(blocks.levels.full)
-            tolerance = max(tolerance, progress_share * progress / window.unit)
+        if progress_share:
+            tolerance = max(tolerance, _beside_progress(window, progress_share))
     tolerance = max(tolerance, SCATTER_SHARE * window.scatter, facts.min_gain / window.unit) / caution
     gain = window.fall + DOUBT * window.error
     change = f"{'lost at least' if gain < 0 else 'gained at most'} {abs(gain) * window.unit:.3g}"
@@ -132,9 +130,18 @@ def pace_of_best(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None
     return Pace((blocks.record_at(0.5) - blocks.record_at(1) + (luck or 0.0)) / 2, blocks.n_steps)
 
 
-def _is_slowing(levels: list[float]) -> bool:
-    quarter = len(levels) // 4
-    return line(levels[-quarter:])[0] <= SLOWING * max(line(levels[-2 * quarter : -quarter])[0], 0.0)
+def _beside_progress(window: Window, share: float) -> float:
+    """The gain that is nothing beside the progress so far. There is none until gains are slowing."""
+    levels, quarter = window.levels, len(window.levels) // 4
+    earlier, before = (max(line(levels[-(k + 1) * quarter : -k * quarter])[0], 0.0) for k in (2, 1))
+    fall, error = line(levels[-quarter:])
+    if fall > SLOWING * before:
+        return 0.0
+    # The first steps often fall by orders of magnitude, which says nothing about the end.
+    progress = (window.blocks.early - min(window.blocks.levels.full)) / window.unit
+    if fall - DOUBT * error < FADING * before or before < FADING * earlier:
+        return min(share * progress, max(FADED_SHARE * progress, FADED_NOISE * window.noise))
+    return share * progress
 
 
 def line(levels: list[float]) -> tuple[float, float]:

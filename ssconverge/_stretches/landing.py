@@ -11,7 +11,8 @@ from .noise import Noise, fit_noise
 
 SHORTEST = 20  # samples: fewer show nothing
 REACH = 2000  # samples: how much of a transient is used to place its end
-RINGING = 50.0  # the chi-square that a fading oscillation must earn
+RINGING = 50.0  # the chi-square that a fading oscillation must earn,
+ONSET = 20.0  # and what a late beginning of it must add
 
 
 def lag(values: Floats, cut: int, noise: Noise, powers: tuple[int, ...]) -> int:
@@ -40,25 +41,32 @@ def lag(values: Floats, cut: int, noise: Noise, powers: tuple[int, ...]) -> int:
     return round(np.average(np.repeat(ends, len(powers)), weights=np.exp((scores - scores.max()) / 2)))
 
 
-def ringing(values: Floats, cut: int) -> int:
-    """How long after the cut an oscillation goes on fading. Such a one passes for correlated noise."""
+def ringing(values: Floats, cut: int) -> tuple[int, int]:
+    """How long after the cut a fading oscillation begins and ends. Such a one passes for correlated noise."""
     size = min(len(values) - cut, REACH)
     if size < 5 * SHORTEST:
-        return 0
+        return 0, 0
     quiet = values[cut + size // 2 : cut + size]
-    noise, found = fit_noise(quiet - quiet.mean()), 0
-    order = len(noise.coefficients)
-    for before in {0, min(cut, size // 4), min(cut, size)}:  # what comes before may be a ramp, and not fit
-        time = np.arange(-before, size)
-        target = noise.whitened(values[cut - before : cut + size] - quiet.mean())[order:]
-        power = np.abs(np.fft.rfft(target * np.linspace(1, 0, len(target)) ** 2, 16 * len(time)))
-        wave = np.exp(2j * np.pi * (48 + power[48:].argmax()) / (16 * len(time)) * time)  # 3 cycles or more
-        ends, scores = np.linspace(-before / 2 + 10, 0.6 * size, 30), []
-        for end in ends:
-            shape = noise.whitened(np.maximum(end - time, 0) * wave)[order:]
-            design = np.column_stack([shape.real, shape.imag])
-            scores.append(target @ design @ np.linalg.lstsq(design, target)[0] / noise.innovation)
-        best = max(scores)
-        if best > RINGING and target @ target / noise.innovation - best < 1.4 * len(target):
-            found = max(found, round(ends[np.argmax(scores)]))
-    return found
+    noise = fit_noise(quiet - quiet.mean())
+    befores = {0, min(cut, size // 4), min(cut, size)}  # what comes before may be a ramp, and not fit
+    found = [_wave(values[cut - before : cut + size] - quiet.mean(), before, noise) for before in befores]
+    return max(found, key=lambda span: span[1])
+
+
+def _wave(values: Floats, before: int, noise: Noise) -> tuple[int, int]:
+    order, size = len(noise.coefficients), len(values) - before
+    time, target = np.arange(-before, size), noise.whitened(values)[order:]
+    power = np.abs(np.fft.rfft(target * np.linspace(1, 0, len(target)) ** 2, 16 * len(time)))
+    wave = np.exp(2j * np.pi * (48 + power[48:].argmax()) / (16 * len(time)) * time)  # 3 cycles or more
+
+    def score(begin: float, end: float) -> float:
+        shape = noise.whitened((time >= begin) * np.maximum(end - time, 0) * wave)[order:]
+        design = np.column_stack([shape.real, shape.imag])
+        return float(target @ design @ np.linalg.lstsq(design, target)[0] / noise.innovation)
+
+    end = max(np.linspace(-before / 2 + 10, 0.6 * size, 30), key=lambda end: score(-before, end))
+    best = score(-before, end)
+    if best <= RINGING or target @ target / noise.innovation - best >= 1.4 * len(target) or end <= 0:
+        return 0, 0
+    begin = max(np.linspace(0, end, 60, endpoint=False), key=lambda begin: score(begin, end))
+    return round(begin) if score(begin, end) > best + ONSET else 0, round(end)

@@ -60,7 +60,7 @@ def hold(values: Floats) -> int:
 
 def cleaned(values: Floats) -> Floats:
     """Without spikes, and with enough dither to hide the rounding and to give a smooth signal some noise."""
-    from scipy.ndimage import maximum_filter1d, median_filter
+    from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
     changes = np.abs(np.diff(values))
     moves = changes[changes > 0]
@@ -70,7 +70,10 @@ def cleaned(values: Floats) -> Floats:
         floor = max(floor, 0.4 * moves.min())
     local = maximum_filter1d(median_filter(np.r_[changes[0], changes], 101, mode="reflect"), 21)
     usual = np.maximum(local, max(float(np.median(changes)), floor))
-    values = np.where(np.abs(values - smooth) > 4.5 * usual, smooth, values)
+    clipped = np.where(np.abs(values - smooth) > 4.5 * usual, smooth, values)
+    # The crest of a smooth wave is no spike: to clip it would make the signal rougher.
+    bends = np.pad(np.diff(clipped, 2) ** 2 - np.diff(values, 2) ** 2, 1)
+    values = np.where(uniform_filter1d(bends, 2 * SPIKE + 3) < 0, clipped, values)
     return values + floor * np.random.default_rng(0).standard_normal(len(values))  # type: ignore[no-any-return]
 
 

@@ -74,7 +74,10 @@ def _spans(
             inside = _inside(other, other.level, level, tolerance)
             stop -= -inside or lag(values[start : other.stop][::-1], other.size, noise, (1,))
         if not allowed:
-            start += ringing(values[:stop], start)
+            begin, end = ringing(values[:stop], start)
+            if begin >= shortest:
+                spans.append((start, start + begin))
+            start += end
         spans.append((start, stop))
     spans.sort()
     ends = [start for start, _ in spans[1:]] + [len(values)]

@@ -91,7 +91,8 @@ class Plateau(Detector):
 
     @_saved_step.setter
     def _saved_step(self, parts: dict[str, Any]) -> None:
-        self._step = Observation(0.0, **parts | {"n_params": int(parts.get("n_params", 0))})
+        parts = parts | {"n_params": int(parts.get("n_params", 0))}
+        self._step = Observation(0.0, **parts)
 
 
 def _watched(step: Observation) -> float:

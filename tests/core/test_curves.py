@@ -92,3 +92,11 @@ def test_the_budget_can_be_set_in_mid_run():
         monitor.budget = 0
     monitor.budget = 24
     assert monitor.update(power_law(0)[20])
+
+
+def test_a_slow_phase_that_follows_a_fast_one_is_seen():
+    steps = np.arange(600)
+    curve = 0.4 * np.exp(-steps / 12) - 1e-4 * np.maximum(steps - 110, 0)
+    monitors = [ssc.Monitor() for _ in range(10)]
+    noises = np.random.default_rng(0).normal(0, 3e-4, (10, 600))
+    assert sum(any(map(m.update, curve + noise)) for m, noise in zip(monitors, noises)) <= 1

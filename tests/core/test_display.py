@@ -110,7 +110,7 @@ RUNS = [
         rng=0,
         stop=for_scipy.SteadyStateCallback(verbose=verbose),
     ),
-    lambda verbose: SteadyStateRegressor(SGDRegressor(), verbose=verbose, random_state=0).fit(
+    lambda verbose: SteadyStateRegressor(SGDRegressor(eta0=0.1), verbose=verbose, random_state=0).fit(
         decay()[:99, None] / 8, decay(1)[:99]
     ),
     run_study,

@@ -123,3 +123,16 @@ def test_a_limit_cycle_is_not_steady_and_a_silent_stretch_does_not_set_the_noise
 def test_a_tolerance_does_not_slice_a_long_move():
     [(start, _)] = spans(np.exp(-TIME / 100) + 0.001 * red(0), tolerance=0.05)
     assert start == pytest.approx(100 * np.log(20), abs=15)
+
+
+def test_the_crests_of_smooth_noise_are_no_spikes():
+    for seed in range(5):
+        values = lfilter([1], [1, -1.6, 0.64], np.random.default_rng(seed).normal(size=2200))[200:]
+        assert [s.state for s in ssc.find_stretches(values)] == [ssc.State.STEADY]
+
+
+def test_a_signal_is_steady_until_it_starts_to_ring():
+    time = np.arange(1000) - 200
+    wave = (time >= 0) * 6 * np.exp(-np.abs(time) / 120) * np.sin(time / 8)
+    first, second, *_ = ssc.find_stretches(wave + np.random.default_rng(0).normal(size=1000))
+    assert first.state is ssc.State.STEADY and 180 <= second.start <= 215

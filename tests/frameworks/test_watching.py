@@ -1,5 +1,6 @@
 """Which metric is watched, in which direction, and that watching changes nothing."""
 
+import argparse
 import functools
 import math
 import random
@@ -197,7 +198,17 @@ def with_memory():
 
 
 def test_only_a_function_that_cannot_notice_is_pure():
+    class Config:
+        epochs, seen = 9, ()
+
+        @property
+        def drop(self):
+            self.seen += (1,)
+
+    config, args = Config(), argparse.Namespace(schedule=argparse.Namespace(drop=5), log=[])
     pure = [
+        lambda epoch: epoch / config.epochs,
+        lambda epoch: 0.1 if epoch < args.schedule.drop else 0.01,
         lambda epoch, lr: lr * math.exp(-0.1) if epoch > 9 else lr,
         lambda epoch, lr: lr * TABLE.get(epoch, 1),
         lambda epoch: float(keras.ops.maximum(np.cos(epoch), 0)),
@@ -209,6 +220,9 @@ def test_only_a_function_that_cannot_notice_is_pure():
     ]
     rates, rng = iter([1.0]), np.random.default_rng(0)
     impure = [
+        lambda epoch: config.drop,
+        lambda epoch: args.log.append(epoch),
+        lambda epoch: str(config),
         with_memory(),
         Steps().counting,
         lambda epoch: COUNTS.append(epoch) or 1,

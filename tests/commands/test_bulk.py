@@ -1,0 +1,78 @@
+"""The paths that are there for speed give what the plain ones give."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ssconverge as ssc
+from ssconverge._bulk import BulkMonitor
+from ssconverge._logs import read
+
+SIZE = 15_000
+T = np.arange(SIZE)
+NOISE = np.random.default_rng(0).normal(size=SIZE)
+CURVES = {
+    "falls": NOISE - T / 20,
+    "settles": 10 + NOISE + 3000 * np.exp(-T / 1000),
+    "rises": NOISE + np.abs(T - 5000) / 20,
+    "gaps": np.where(T % 997 == 5, np.nan, NOISE - T / 20),
+    "diverges": np.where(T > 10_000, np.inf, NOISE - T / 20),
+    "opens flat": np.minimum(NOISE - T / 20, -200),
+    "huge": (NOISE - T / 20) * 1e300,
+}
+RATES = {
+    "none": None,
+    "constant": np.full(SIZE, 0.1),
+    "drop": np.where(T < 12_000, 0.1, 0.01),
+    "warm-up and decay": np.interp(T, [0, 500, 14_000], [0, 0.1, 0.001]),
+    "restarts": 1.01 + np.cos(T % 4000 * np.pi / 4000),
+}
+
+
+@pytest.mark.parametrize("options", [{}, {"mode": "max", "budget": SIZE, "ideal": 600, "min_gain": 0.5}])
+@pytest.mark.parametrize("schedule", RATES)
+@pytest.mark.parametrize("curve", CURVES)
+def test_feeding_is_updating(curve, schedule, options):
+    values, rates = CURVES[curve] * (-1 if options else 1), RATES[schedule]
+    holds = None if rates is None else rates > 1.01 * rates.min()
+    plain, bulk = ssc.Monitor(**options), BulkMonitor(**options)
+    steps = ({} if rates is None else {"lr": rates[i], "hold": holds[i]} for i in T)
+    assert bulk.feed(values, rates, holds) == any(plain.update(v, **s) for v, s in zip(values, steps))
+    assert str(bulk.report) == str(plain.report)
+    ours, theirs = (monitor.state_dict()["state"] for monitor in (bulk, plain))
+    assert ours["schedule"] == theirs["schedule"]
+    np.testing.assert_array_equal(*(m.report._view.history.values for m in (bulk, plain)))
+    np.testing.assert_allclose(*(m.report._view.history.statistics for m in (bulk, plain)), 1e-6, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("note", "options"),
+    [
+        ("2026-01-05 08:00:00", {}),
+        ("one, two", {}),
+        ("two\nlines", {}),
+        ("", {"sep": ";", "decimal": ","}),
+        ("a,b", {"sep": ";", "decimal": ","}),
+        ("word", {"sep": "\t", "na_rep": "NA"}),
+    ],
+)
+def test_long_files_with_text_are_read_as_pandas_reads_them(tmp_path, note, options):
+    loss = np.where((T > 9000) & (T % 7 == 0), np.nan, NOISE)
+    notes = np.where(T < 500, note.replace("\n", " "), note)
+    text = pd.DataFrame({"step": T, "note": notes, "loss": loss}).to_csv(index=False, **options)
+    (tmp_path / "log").write_text(text)
+    options = {name: value for name, value in options.items() if name != "na_rep"}
+    expected = pd.read_csv(io.StringIO(text), float_precision="round_trip", **options).dropna(subset="loss")
+    step, _, found = read(str(tmp_path / "log")).columns
+    np.testing.assert_array_equal(found.values, expected["loss"])
+    np.testing.assert_array_equal(step.at(found.rows), expected["step"])
+
+
+@pytest.mark.parametrize("size", [3999, 4000, 4001, 6000])
+def test_a_last_line_that_is_cut_off_is_left_out_wherever_it_falls(tmp_path, size):
+    lines = [f"{i},{1 / (1 + i)},0.1\n" for i in range(size)]
+    (tmp_path / "log").write_text("step,loss,lr\n" + "".join(lines) + f"{size},0.0")
+    table = read(str(tmp_path / "log"))
+    assert len(table.columns[1].values) == size and "incomplete" in table.notes[0]
