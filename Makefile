@@ -1,9 +1,13 @@
-# Each target sets up what it needs in .venv.
+# Each target sets up what it needs in .venv, or in .venv-oldest.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST := $(VENV)-oldest
+# Most of what is installed is never imported, so compiling it all would waste minutes.
+INSTALL := -m pip install -q --no-compile -e
+CORE := -m pytest -q -n 2 --ignore tests/frameworks
 
-.PHONY: demo test test-core lint
+.PHONY: demo test test-core test-oldest lint docs
 
 demo: $(VENV)/.base
 	$(BIN)/ssconverge demo
@@ -13,20 +17,31 @@ test: $(VENV)/.test $(VENV)/.test-frameworks
 
 # Without the training frameworks, which are a large download.
 test-core: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --ignore tests/frameworks
+	$(BIN)/python $(CORE)
+
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/python $(CORE)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+# The reference imports every adapter, and so needs the frameworks.
+docs: $(VENV)/.docs $(VENV)/.test-frameworks
+	$(BIN)/sphinx-build -q -E -W --keep-going -d build/doctrees docs build/site
+
+$(BIN)/python $(OLDEST)/bin/python:
+	$(PYTHON) -m venv $(@:/bin/python=)
+
+$(OLDEST)/.installed: pyproject.toml | $(OLDEST)/bin/python
+	$(OLDEST)/bin/python $(INSTALL) ".[test-oldest]"
+	touch $@
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python $(INSTALL) .
 	touch $@
 
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(BIN)/python $(INSTALL) ".[$*]"
 	touch $@

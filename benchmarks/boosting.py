@@ -1,6 +1,7 @@
 """XGBoost and LightGBM, live, beside their own early stopping: ``python -m benchmarks.boosting``."""
 
 import argparse
+import warnings
 from itertools import product
 
 import lightgbm
@@ -63,6 +64,7 @@ def fit(library, rate, load, patience):
 
 
 def main():
+    warnings.filterwarnings("ignore", "The argument 'eval_set'")  # its successor is not in LightGBM 4.6
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true", help="put the table in docs/")
     page, rows = "training-results.md" if parser.parse_args().write else None, []

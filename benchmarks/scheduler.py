@@ -56,7 +56,7 @@ def train(task, patience, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true", help="put the table in docs/")
-    page = "frameworks.md" if parser.parse_args().write else None
+    page = "training-results.md" if parser.parse_args().write else None
     torch.set_num_threads(1)
     rows = {
         patience: [f"patience {patience}" if patience else "`SteadyStateLR`"]

@@ -29,7 +29,8 @@ def test_snippet(name, capsys, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_example(path, capsys):
+def test_example(path, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(str(path), run_name="__main__")
     assert "Stopped after" in capsys.readouterr().out
 
@@ -56,3 +57,14 @@ def test_importing_loads_only_numpy():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     packages = {name.split(".")[0] for name in loaded.split()}
     assert packages - set(sys.stdlib_module_names) - {"numpy"} == {"ssconverge"}
+
+
+def test_the_recipes_reach_their_minima():
+    blocks = [code for name, code in BLOCKS.items() if name.startswith("recipes.md")]
+    pymoo, pycma, lmfit, leapfrog = found = [{} for _ in blocks]
+    for code, names in zip(blocks, found):
+        exec(code, names)
+    assert pymoo["x"] @ pymoo["x"] < 1e-6
+    assert all(names["x"] @ names["x"] < 0.1 for names in (pycma, leapfrog))  # which is the noise
+    exact = lmfit["lmfit"].minimize(lmfit["residuals"], lmfit["params"])
+    assert lmfit["result"].chisqr < exact.chisqr + 0.1

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -37,3 +38,10 @@ def test_nobody_reaches_into_a_monitor_or_its_detector():
     assert not [
         path.name for path in paths if re.search(r"(monitor|detector|trial)\._[a-z]", path.read_text())
     ]
+
+
+def test_the_oldest_versions_that_are_tested_are_the_floors():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    floors = [*project["dependencies"], *extras["fast"], *extras["plot"]]
+    assert {f"{floor.replace('>=', '==')}.0" for floor in floors} <= set(extras["test-oldest"])

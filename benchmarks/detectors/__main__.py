@@ -9,7 +9,7 @@ from . import papers, speed, variants
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="which tables; all by default")
+    parser.add_argument("parts", nargs="*", help="which tables; all but gap by default")
     parser.add_argument("--data", type=Path, default=Path("data"), help="the folder with tep/")
     parser.add_argument("--quick", action="store_true", help="fewer repeats")
     parser.add_argument("--write", action="store_true", help="put the tables in docs/")
@@ -32,8 +32,10 @@ def main():
         print(f"No {args.data / 'tep'}: its table is left out.")
         del parts["tep"]
     for name, make in parts.items():
-        if name in args.parts or not args.parts:
-            publish(name, make(), "detector-results.md" if args.write and not args.quick else None)
+        in_manual = name != "gap"
+        if name in args.parts or (in_manual and not args.parts):
+            writes = args.write and in_manual and not args.quick
+            publish(name, make(), "detector-results.md" if writes else None)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""Looks for the gap to Wu 2016's Table 3 with a direct implementation whose priors can be changed."""
+"""Looks for the gap to Wu 2016's Table 3 with a direct implementation whose priors can be changed.
+
+Run it with ``python -m benchmarks.detectors gap``. None of these variants closes the gap.
+"""
 
 import numpy as np
 from scipy import special

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from datetime import datetime
 from typing import ClassVar
@@ -23,8 +23,14 @@ def is_usable(trial: FrozenTrial) -> bool:
     return (
         trial.state is TrialState.COMPLETE
         and all(map(math.isfinite, trial.values))
-        and all(value <= 0 for value in trial.constraints.values())
+        and all(value <= 0 for value in _constraints(trial))
     )
+
+
+def _constraints(trial: FrozenTrial) -> Iterable[float]:
+    if hasattr(trial, "constraints"):
+        return trial.constraints.values()
+    return trial.system_attrs.get("constraints") or ()  # where samplers keep them before Optuna 5
 
 
 def signs_of(study: Study) -> list[float]:

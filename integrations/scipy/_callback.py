@@ -123,7 +123,8 @@ class SteadyStateCallback(SignalAdapter):
         result = args[-1] if args else intermediate_result
         if len(args) > 3 or not (isinstance(result, OptimizeResult) and {"x", "fun"} <= result.keys()):
             raise TypeError(
-                "this solver gives its callback no OptimizeResult with x and fun (TNC is one); use "
+                "this solver gives its callback no OptimizeResult with x and fun (TNC never does, SLSQP from "
+                "scipy 1.17 and COBYLA from 1.16); use "
                 "ssconverge.integrations.scipy.minimize in place of scipy's, or else ssconverge.Monitor"
             )
         kind = "population" if "population_energies" in result else "solver"

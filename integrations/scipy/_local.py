@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import optimize
 from scipy.optimize import Bounds, OptimizeResult
 
@@ -17,6 +18,9 @@ from ._constraints import FEASIBLE, Region
 from ._objective import Objective, Watched
 from ._run import Halt, Run, fail_outside, read_call
 
+RELEASE = tuple(map(int, scipy.__version__.split(".")[:2]))
+# The methods whose callback gets only x, and cannot stop them.
+DEAF = {"tnc"} | {name for name, since in {"cobyla": (1, 16), "slsqp": (1, 17)}.items() if since > RELEASE}
 CONSTRAINED = ("cobyla", "cobyqa", "slsqp", "trust-constr", "custom")
 BOUNDED = (*CONSTRAINED, "nelder-mead", "powell", "l-bfgs-b", "tnc")
 LOSSES: dict[str, Callable[[Any], Any]] = {
@@ -52,7 +56,7 @@ def minimize(*args: Any, stop: SteadyStateCallback | None = None, **kwargs: Any)
             raise StopIteration
 
     # With fixed variables taken out, scipy 1.17 prints any callback that asks for the result.
-    if method in ("tnc", "custom") or (method in ("l-bfgs-b", "slsqp") and np.any(region.low == region.high)):
+    if method in {*DEAF, "custom"} or (method in ("l-bfgs-b", "slsqp") and np.any(region.low == region.high)):
         result = _minimize_by_points(run, call, method, callback, step)
     else:
         fun = Watched(call["fun"], lambda x, value: objective.note_call())
@@ -115,7 +119,7 @@ def _minimize_by_points(
         try:
             callback(result_at(xk) or OptimizeResult(x=np.array(xk), fun=None))
         except StopIteration:
-            raise Halt if method == "tnc" else StopIteration from None
+            raise Halt if method in DEAF else StopIteration from None
 
     def on_anything(*args: Any, **kwargs: Any) -> Any:
         """A custom method has a protocol of its own, which the user's callback gets unchanged."""
@@ -129,6 +133,8 @@ def _minimize_by_points(
         functools.update_wrapper(on_anything, call["callback"], updated=())  # lends it that signature
     if method == "tnc" and (call.get("options") or {}).get("workers") not in (None, 1):
         run.session.holding = "TNC's own end, since only it can count its workers' evaluations"
+    if method == "cobyla":  # Fortran, which prints when an exception passes through it
+        run.session.holding = "COBYLA's own end, since it cannot be stopped before scipy 1.16"
     ours = {
         "fun": Watched(call["fun"], remember),
         "callback": on_anything if method == "custom" else on_point,
@@ -144,7 +150,13 @@ def least_squares(*args: Any, stop: SteadyStateCallback | None = None, **kwargs:
 
     The subset signal comes from the solver's own residuals, at no extra evaluation. Here ``fun_stderr``
     has one entry a residual, as ``fun`` has. The method "lm" never calls back, so it runs to its own end.
+    It needs scipy 1.16.
     """
+    if RELEASE < (1, 16):
+        raise NotImplementedError(
+            f"least_squares needs the callback that came in scipy 1.16, and this is {scipy.__version__}; "
+            "upgrade scipy, or call scipy.optimize.least_squares"
+        )
     stop, call = read_call(optimize.least_squares, stop, args, kwargs)
     bounds = call.get("bounds", (-np.inf, np.inf))
     fun = functools.partial(call["fun"], **call.get("kwargs") or {})

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import pairwise, zip_longest
 
 from .numbers import decimal_mark, is_number
-from .table import NOT_LOGGED, LogError, repaired
+from .table import NOT_LOGGED, STATUS, LogError, repaired
 
 SPACES, NOTHING = " ", "\0"  # as delimiters
 _LONE_COMMA = re.compile(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?|[-+a-zA-Z]+")
@@ -60,9 +60,21 @@ def find_layout(lines: list[str], decimal: str | None) -> Layout:
     start = next((index for index, row in enumerate(rows) if is_data(row)), None)
     if start is None:
         raise LogError("the rows of the input have no common layout")
+    while (
+        start and len(rows[start - 1]) == width and _lacks_its_numbers(rows[start - 1], rows[start], numeric)
+    ):
+        start -= 1
     names = _header(rows[:start], numeric, delimiter)
     data = list(zip_longest(*rows[start:], fillvalue=""))
     return Layout(delimiter, names, start, _decimals(data, max(len(names), width), delimiter, decimal))
+
+
+def _lacks_its_numbers(row: list[str], below: list[str], numeric: list[int]) -> bool:
+    """Whether a row that could pass for a header is data: it has a status word, or a date as the next has."""
+    shapes = [[re.sub(r"\d+", "0", cell) for cell in cells] for cells in (row, below)]
+    texts = (pair for i, pair in enumerate(zip(*shapes)) if i not in numeric)
+    dated = any(ours == theirs and ours.count("0") > 1 for ours, theirs in texts)
+    return dated or any(STATUS.fullmatch(repaired(row[i])) for i in numeric if i < len(row))
 
 
 def _header(above: list[list[str]], numeric: list[int], delimiter: str) -> list[str]:
@@ -102,6 +114,10 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         found = [cell for row in cells(delimiter) for cell in row if cell]
         return sum(map(is_number, found)) / max(len(found), 1)
 
+    # The spaces of a date such as "15 Mar 2024" split off numbers too, but leave commas inside the cells.
+    joined = [any("," in cell[:-1] and not is_number(cell) for cell in row) for row in cells(SPACES)]
+    if all(joined) and share_of_numbers(","):
+        return ","
     return max((",", SPACES), key=share_of_numbers)
 
 
@@ -125,9 +141,12 @@ def _decimals(data: list[tuple[str, ...]], width: int, delimiter: str, decimal: 
         return [decimal] * width
     own = [decimal_mark(cells) for cells in data[:width]] + [None] * (width - len(data))
     shared = {mark for mark in own if mark}
-    if len(shared) == 1:
-        usual = shared.pop()
-    elif any(is_number(cell) and "," in cell for mark, cells in zip(own, data) if not mark for cell in cells):
+    commas = any(
+        is_number(cell) and "," in cell for mark, cells in zip(own, data) if not mark for cell in cells
+    )
+    if len(shared) == 1:  # but semicolons speak against a comma between thousands
+        usual = "?" if commas and delimiter == ";" and "." in shared else shared.pop()
+    elif commas:
         usual = "," if delimiter in (";", NOTHING) else "?"
     else:
         usual = "."

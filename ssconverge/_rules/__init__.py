@@ -23,7 +23,7 @@ class Rule(NamedTuple):
 RULES = {
     "curve": Rule(Reader, curve.judge, curve.pace),
     "solver": Rule(Reader, solver.judge, pace_of_best),
-    "population": Rule(population.Population, population.judge, pace_of_best),
+    "population": Rule(population.Population, population.judge, population.pace),
     "trials": Rule(trials.Trials, trials.judge, trials.pace),
     "hops": Rule(hops.Hops, hops.judge, lambda *_: None),  # a better basin comes by luck, at no pace
 }

@@ -16,9 +16,9 @@ import numpy as np
 from .. import _checks
 from .._observation import Observation
 from . import solver
-from .base import Facts, Reader, Verdict
+from .base import Facts, Pace, Reader, Verdict
 from .blocks import Blocks
-from .window import first_to_stop, too_short, weigh
+from .window import first_to_stop, pace_of_best, too_short, weigh
 
 RECENT = 0.3  # the share of the run whose gain is judged
 COLLAPSE = 1e-6  # of the progress: a population this narrow has nothing left to explore,
@@ -71,6 +71,14 @@ def judge(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Ve
     other = _plateau(blocks, step, facts, caution) if step.scatter is None else None
     noisy = _within_noise(blocks, step, gain, facts, caution) if step.scatter else None
     return first_to_stop(noisy, other, _collapsed(blocks, step, gain, facts, caution))
+
+
+def pace(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None:
+    """A population cannot go much further than it is wide, however fast it has come."""
+    found = pace_of_best(blocks, step, facts)
+    if found is None or step.leaders is None or step.level is None or step.scatter:
+        return found
+    return found._replace(per_doubling=min(found.per_doubling, LAST_GAIN * (step.leaders - step.level)))
 
 
 def _collapsed(blocks: Blocks, step: Observation, gain: float, facts: Facts, caution: float) -> Verdict:

@@ -116,3 +116,17 @@ def test_long_files_are_read_as_pandas_reads_them(tmp_path, kind):
         expected = frame[column.name].dropna()
         assert column.values.tolist() == expected.tolist()
         assert (column.rows - 1 - (kind == "csv")).tolist() == expected.index.tolist()
+
+
+@pytest.mark.parametrize("first", ["Bad", "n/a", "#DIV/0!", "Shutdown", ""])
+@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M:%S", "%d %b %Y %H:%M"])
+def test_a_first_row_without_its_number_is_no_header(cli, first, form):
+    rows = "".join(f"{time:{form}},{flow if i else first}\n" for i, time, flow, _ in ROWS)
+    found = cli("detect", "Timestamp,flow\n" + rows)
+    assert (found["time"], found["columns"]) == ("Timestamp", ["flow"])
+    assert found["stretches"][0]["mean"]["flow"] == pytest.approx(FLOW[1:].mean())
+
+
+def test_commas_beside_points_are_not_taken_for_thousands(cli):
+    rows = "".join(f"{i};{flow:.2f};" + f"{level:.3f}\n".replace(".", ",") for i, _, flow, level in ROWS)
+    assert "--decimal" in cli("detect", "time;flow;level\n" + rows)

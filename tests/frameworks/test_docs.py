@@ -35,8 +35,3 @@ def test_trials_that_stop_on_steady_state_are_complete():
     trials = found["study"].trials
     assert {trial.state.name for trial in trials} == {"COMPLETE"} and found["study_stop"].report.stopped
     assert sum(trial.user_attrs["stopped"] for trial in trials) > len(trials) / 2
-
-
-def test_the_reference_is_up_to_date():
-    built = runpy.run_path(str(ROOT / "docs/build_reference.py"))["page"]()
-    assert built == (ROOT / "docs/reference.md").read_text("utf-8"), "run docs/build_reference.py"
