@@ -14,7 +14,8 @@ myst_heading_anchors = 3
 default_role = "code"
 add_module_names = False
 autodoc_typehints, autodoc_member_order, autodoc_inherit_docstrings = "none", "bysource", False
-napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+napoleon_use_param, napoleon_custom_sections = False, [("Attributes", "params_style")]
 
 # These pages begin with a file from the top of the repository, where people look for it.
 FROM_THE_TOP = {"index": "README.md", "changelog": "CHANGELOG.md", "contributing": "CONTRIBUTING.md"}
@@ -28,5 +29,11 @@ def include(app, page, source):
         source[0] = f"{text}\n{source[0]}"
 
 
+def skip(app, what, name, item, skipped, options):
+    """Members that a class owes to its framework are documented there."""
+    return skipped or not (getattr(item, "__module__", None) or "ssconverge").startswith("ssconverge")
+
+
 def setup(app):
+    app.connect("autodoc-skip-member", skip)
     app.connect("source-read", include)

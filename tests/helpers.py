@@ -2,11 +2,15 @@ import inspect
 import json
 
 import numpy as np
+import pytest
+import scipy
+from packaging.version import Version
 
 import ssconverge as ssc
 
 # Any warning fails a test, but for databases that Optuna left open in another.
 STRICT = ("error", "ignore:unclosed database:ResourceWarning")
+SCIPY = Version(scipy.__version__).release[:2]
 DETECTORS = [
     item
     for item in map(vars(ssc).get, ssc.__all__)
@@ -37,3 +41,10 @@ class Counted:
     def __call__(self, *args, **kwargs):
         self.calls += 1
         return self.fun(*args, **kwargs)
+
+
+def skip_without_hook(name):
+    """Older releases of scipy cannot stop these through a callback."""
+    since = {"least_squares": (1, 16), "COBYLA": (1, 16), "SLSQP's own callback": (1, 17)}.get(name, (0,))
+    if since > SCIPY:
+        pytest.skip(f"{name} needs scipy {since}")

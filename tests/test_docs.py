@@ -68,3 +68,8 @@ def test_the_recipes_reach_their_minima():
     assert all(names["x"] @ names["x"] < 0.1 for names in (pycma, leapfrog))  # which is the noise
     exact = lmfit["lmfit"].minimize(lmfit["residuals"], lmfit["params"])
     assert lmfit["result"].chisqr < exact.chisqr + 0.1
+
+
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs/reference.md").read_text("utf-8")
+    assert set(re.findall(r":: ssconverge\.(\w+)\n", page)) == set(ssconverge.__all__)

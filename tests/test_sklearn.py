@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pytest
 from sklearn.datasets import load_digits, make_classification, make_multilabel_classification, make_regression
@@ -18,7 +20,17 @@ X, Y = load_digits(return_X_y=True)
 X = X / 16
 
 
-@pytest.mark.filterwarnings("ignore")
+def expected_failures(wrapper):
+    # As for scikit-learn's own stochastic estimators: a repeated row changes the split and the shuffles.
+    known = {f"check_sample_weight_equivalence_on_{kind}_data": "stochastic" for kind in ("dense", "sparse")}
+    if "sample_weight" not in inspect.signature(wrapper.estimator.partial_fit).parameters:
+        kinds = ("pandas_series", "not_an_array", "list", "shape", "not_overwritten")
+        names = ["check_classifiers_one_label_sample_weights", *(f"check_sample_weights_{k}" for k in kinds)]
+        known |= dict.fromkeys(names, "a network takes no weights before scikit-learn 1.7")
+    return known
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @parametrize_with_checks(
     [
         SteadyStateClassifier(SGDClassifier(), max_epochs=20),
@@ -26,10 +38,7 @@ X = X / 16
         SteadyStateRegressor(SGDRegressor(), max_epochs=20),
         SteadyStateRegressor(MLPRegressor(hidden_layer_sizes=(8,), learning_rate_init=0.05), max_epochs=30),
     ],
-    # As for scikit-learn's own stochastic estimators: a repeated row changes the split and the shuffles.
-    expected_failed_checks=lambda _: {
-        f"check_sample_weight_equivalence_on_{kind}_data": "stochastic" for kind in ("dense", "sparse")
-    },
+    expected_failed_checks=expected_failures,
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

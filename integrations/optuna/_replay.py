@@ -38,7 +38,12 @@ def signs_of(study: Study) -> list[float]:
 
 
 def finishing_order(trial: FrozenTrial) -> tuple[datetime, int]:
-    return trial.datetime_complete or datetime.min, trial.number
+    return _local(trial.datetime_complete or datetime.min), trial.number
+
+
+def _local(moment: datetime) -> datetime:
+    """Optuna 4 gives a time zone with the trials that Optuna 5 has stored, and none with its own."""
+    return moment.astimezone().replace(tzinfo=None) if moment.tzinfo else moment
 
 
 class Replay(Part):
@@ -87,7 +92,7 @@ class Replay(Part):
         if stop or exhausted:
             if not self._stop_stands:
                 self._stop_stands, self._stopped_at = True, finishing_order(trial)[0]
-        elif changed or (trial.datetime_start or datetime.max) >= self._stopped_at:
+        elif changed or _local(trial.datetime_start or datetime.max) >= self._stopped_at:
             self._stop_stands = False
         self._best_trial = self.trials[self.monitor.report.best_step or 0].number
 

@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Iterator
 from copy import deepcopy
 from datetime import date, datetime, time
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from .. import BayesianPartition, Detector, Stretch, Trace, Vote
 from .._checks import Floats
 from .._logs import LogError, Table, series
-from .._logs.numbers import number
+from .._logs.numbers import is_number, number
 from .._logs.table import Column
 from .._logs.times import Clock
 from .._stretches import describe, judge
@@ -38,6 +38,9 @@ def run(args: argparse.Namespace) -> None:
     values, clock = _in_time(table, columns, args.dates)
     if not args.column:
         others = [c for c in table.columns if c not in (*columns, *clock.columns)]
+        for column in others:
+            if any(map(is_number, islice(column.texts.values(), 1))):  # but with an unclear decimal mark
+                column.checked()
         table.note_left_out([c for c in others if c.rows.size], "as clocks or counters (--column adds them)")
         table.note_left_out([c for c in others if not c.rows.size], "for holding no numbers")
 

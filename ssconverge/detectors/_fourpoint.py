@@ -44,7 +44,7 @@ class FourPoint(Thresholded):
 
     References
     ----------
-    R. R. Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section VIII.
+    Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section VIII.
 
     Examples
     --------

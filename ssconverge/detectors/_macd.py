@@ -32,7 +32,7 @@ class MACD(Thresholded):
 
     References
     ----------
-    R. R. Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section VII.
+    Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section VII.
 
     Examples
     --------

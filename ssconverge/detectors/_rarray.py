@@ -59,7 +59,7 @@ class RArray(Thresholded):
 
     References
     ----------
-    R. R. Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section V.
+    Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section V.
 
     Examples
     --------

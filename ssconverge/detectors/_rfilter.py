@@ -38,7 +38,7 @@ class RFilter(Thresholded):
 
     References
     ----------
-    R. R. Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section II.
+    Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section II.
 
     Examples
     --------

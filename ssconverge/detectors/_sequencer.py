@@ -31,7 +31,7 @@ class Sequencer(Detector):
 
     References
     ----------
-    R. R. Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section XI.
+    Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section XI.
 
     Examples
     --------

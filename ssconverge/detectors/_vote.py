@@ -34,7 +34,7 @@ class Vote(Detector):
 
     References
     ----------
-    R. R. Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section IV.
+    Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section IV.
 
     Examples
     --------

@@ -62,7 +62,7 @@ class XBarR(Thresholded):
 
     References
     ----------
-    R. R. Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section VI.
+    Rhinehart, Automated Steady and Transient State Identification in Noisy Processes, section VI.
 
     Examples
     --------

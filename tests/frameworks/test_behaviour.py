@@ -65,6 +65,7 @@ def test_restores_the_best_when_the_budget_runs_out(framework, fit):
 
 
 @pytest.mark.parametrize("framework", [*NETWORKS, *BOOSTERS])
+@pytest.mark.filterwarnings("ignore:this training went on from an earlier one")
 def test_resumes_from_a_checkpoint(framework, fit):
     first = fit(callback(framework), curve=CURVE, crash=20)
     if framework in NETWORKS:
@@ -78,7 +79,9 @@ def test_resumes_from_a_checkpoint(framework, fit):
 @pytest.mark.parametrize("framework", NETWORKS)
 def test_a_stopped_run_stays_stopped(framework, fit):
     stop, again = callback(framework), callback(framework)
-    first, second = fit(stop, budget=400), fit(again, budget=400, resume=True)
+    first = fit(stop, budget=400)
+    with pytest.warns(UserWarning, match="stays stopped"):
+        second = fit(again, budget=400, resume=True)
     assert again.report == stop.report and second.final == first.final
     assert len(second.prints) <= (framework == "transformers")  # its Trainer always takes one step
 

@@ -22,6 +22,7 @@ def test_saved_state_loads_and_goes_on(name, version):
 
 
 @pytest.mark.parametrize("framework", [*NETWORKS, *BOOSTERS])
+@pytest.mark.filterwarnings("ignore:this training went on from an earlier one")
 def test_resumes_from_an_old_checkpoint(framework, tmp_path):
     reports, stop = released.unpack(tmp_path), callback(framework)
     run = train(framework, stop, tmp_path / framework, curve=CURVE, resume=True)

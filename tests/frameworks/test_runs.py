@@ -63,6 +63,7 @@ def test_another_model_in_a_loop_is_another_run():
     assert any(map(stop, CURVE)) and stop.report == EXPECTED
 
 
+@pytest.mark.filterwarnings("ignore:this training went on from an earlier one")
 def test_a_subclass_with_its_own_constructor_resumes(tmp_path):
     class Preset(type(callback("lightning"))):
         def __init__(self):

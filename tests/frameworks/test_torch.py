@@ -56,7 +56,7 @@ def test_tied_and_half_precision_weights_are_saved_once_and_whole():
     stop(1.0)
     state = through_json(stop.state_dict())
     assert len(state["weights"][0]) < 2 * 64 * 64 * 2 * 4 / 3
-    torch.nn.init.zeros_(net[0].weight)
+    torch.nn.init.ones_(net[0].weight)
     with pytest.raises(ValueError, match="weights are damaged"):
         stop.load_state_dict(state | {"weights": ["AAAA"]})
     with SteadyStateCallback(model=net) as loaded:

@@ -96,6 +96,7 @@ def test_an_old_study_keeps_its_draws(old):
 
 
 @pytest.mark.parametrize("name", ["classifier", "regressor"])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_old_fitted_models_predict_report_and_fit_again(old, name):
     model, predictions = joblib.load(old.folder / f"{name}.joblib")
     np.testing.assert_allclose(model.predict(ROWS) * 1.0, predictions)

@@ -11,7 +11,7 @@ import ssconverge as ssc
 import ssconverge.integrations.scipy as steady
 from ssconverge.integrations.scipy import SteadyStateCallback
 
-from ..helpers import Counted
+from ..helpers import Counted, skip_without_hook
 from .test_scipy import START, rastrigin, residuals
 
 BOX = [(-5, 5)] * 2
@@ -120,6 +120,7 @@ USUAL = {
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
 @pytest.mark.parametrize(("solver", "index"), [(name, i) for name in CALLS for i in range(len(CALLS[name]))])
 def test_a_call_that_scipy_accepts_ends_as_well(solver, index):
+    skip_without_hook(solver)
     ours, theirs = (
         getattr(library, solver)(**USUAL[solver] | CALLS[solver][index]()) for library in (steady, optimize)
     )
@@ -242,6 +243,7 @@ def test_a_stall_that_cannot_be_mended_is_told():
 
 
 def test_noisy_least_squares():
+    skip_without_hook("least_squares")
     result = steady.least_squares(noisy(residuals, sigma=lambda level: 0.02), START)
     assert result.x == pytest.approx(optimize.least_squares(residuals, START).x, rel=0.05)
     assert result.fun_stderr.mean() == pytest.approx(0.02 / 24**0.5, rel=0.1)

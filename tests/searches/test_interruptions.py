@@ -15,6 +15,7 @@ from ssconverge.integrations import optuna as for_optuna
 from ssconverge.integrations import scipy as for_scipy
 from ssconverge.integrations.sklearn import SteadyStateRegressor
 
+from ..helpers import skip_without_hook
 from . import optuna_worker
 
 ERRORS = pytest.mark.parametrize("error", [ZeroDivisionError("the user's own"), KeyboardInterrupt()])
@@ -79,6 +80,7 @@ SOLVERS = {
 @ERRORS
 @pytest.mark.parametrize("name", SOLVERS)
 def test_scipy(name, error):
+    skip_without_hook(name)
     (fun, calls, solve), stop = SOLVERS[name], for_scipy.SteadyStateCallback()
     with pytest.raises(type(error)) as caught:
         solve(failing(fun, calls, error), stop=stop)

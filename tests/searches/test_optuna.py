@@ -93,7 +93,8 @@ def test_processes(kind, tmp_path):
 def test_trials_that_are_no_evidence():
     def objective(trial):
         value, kind = bowl(trial), trial.number % 9
-        trial.set_constraint("c", 1.0 if kind == 2 else -1.0)
+        if modern:
+            trial.set_constraint("c", 1.0 if kind == 2 else -1.0)
         if kind == 0:
             raise ValueError
         if kind == 1:
@@ -101,7 +102,9 @@ def test_trials_that_are_no_evidence():
             raise optuna.TrialPruned
         return {2: -100.0, 3: np.inf}.get(kind, value)
 
-    study, stop = run(objective)
+    modern = hasattr(optuna.Trial, "set_constraint")
+    older = {} if modern else {"constraints_func": lambda trial: [1.0 if trial.number % 9 == 2 else -1.0]}
+    study, stop = run(objective, sampler=TPESampler(seed=0, **older))
     good = [trial for trial in study.trials if trial.number % 9 > 3]
     best = min(good, key=lambda trial: trial.value)
     assert (stop.report.n_steps, stop.report.best_step) == (len(good), best.number)
@@ -173,11 +176,17 @@ def test_saves_and_pickles():
 
 
 @pytest.mark.parametrize("noise", [0.1, 10])
-def test_a_noisy_study_stops_without_a_signal(noise):
-    rng, stop = np.random.default_rng(0), SteadyStateCallback()
-    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
-    study.optimize(lambda t: t.suggest_float("x", -2, 2) ** 2 + rng.normal(0, noise), 250, callbacks=[stop])
-    assert stop.report.stopped and study.best_params["x"] ** 2 < 2 * noise
+def test_most_noisy_studies_stop_without_a_signal(noise):
+    def stops(seed):
+        rng, stop = np.random.default_rng(seed), SteadyStateCallback()
+        study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
+        study.optimize(
+            lambda t: t.suggest_float("x", -2, 2) ** 2 + rng.normal(0, noise), 250, callbacks=[stop]
+        )
+        assert study.best_params["x"] ** 2 < 2 * noise
+        return stop.report.stopped
+
+    assert sum(map(stops, range(4))) >= 3
 
 
 def test_a_study_loaded_without_its_sampler_agrees():

@@ -10,7 +10,7 @@ import ssconverge as ssc
 import ssconverge.integrations.scipy as steady
 from ssconverge.integrations.scipy import SteadyStateCallback
 
-from ..helpers import Counted, through_json
+from ..helpers import SCIPY, Counted, skip_without_hook, through_json
 from ..released.users import After
 
 T = np.linspace(0, 10, 200)
@@ -47,6 +47,7 @@ def derivatives(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_minimize_stops_every_method(method):
+    skip_without_hook(method)
     fun, seen = Counted(lambda x, shift: optimize.rosen(x) + shift), []
     extra = {name: lambda x, shift, f=f: f(x) for name, f in derivatives(method).items()}
     result = steady.minimize(
@@ -69,10 +70,20 @@ def test_minimize_reaches_what_scipy_reaches(method):
 
 @pytest.mark.parametrize("method", [m for m in METHODS if m != "TNC"])
 def test_callback_in_scipys_own_minimize(method):
+    skip_without_hook("SLSQP's own callback" if method == "SLSQP" else method)
     stop = after(4)
     for _ in range(2):  # the second run must start afresh
         optimize.minimize(optimize.rosen, [-1.2, 1], method=method, callback=stop, **derivatives(method))
         assert stop.report.stopped and 4 <= stop.report.n_steps < 12
+
+
+@pytest.mark.skipif(SCIPY >= (1, 16), reason="this scipy has the hooks")
+def test_an_old_scipy_is_named(capfd):
+    with pytest.raises(NotImplementedError, match=r"least_squares needs .* scipy 1\.16"):
+        steady.least_squares(residuals, START)
+    ours = steady.minimize(ssd, START, method="COBYLA", stop=after(4))
+    assert ours.fun == optimize.minimize(ssd, START, method="COBYLA").fun and "1.16" in ours.report.evidence
+    assert capfd.readouterr() == ("", "")
 
 
 def test_callback_names_the_remedy_for_tnc():
@@ -141,6 +152,7 @@ def test_no_success_when_the_method_ignores_the_constraints():
 @pytest.mark.parametrize("loss", ["linear", "soft_l1"])
 @pytest.mark.parametrize("method", ["trf", "dogbox"])
 def test_least_squares(method, loss):
+    skip_without_hook("least_squares")
     fun, seen = Counted(lambda b, scale, *, shift: scale * residuals(b) + shift), []
     options = {"args": (2,), "kwargs": {"shift": 0}, "method": method, "loss": loss}
     result = steady.least_squares(fun, START, callback=seen.append, stop=after(3), **options)
@@ -150,6 +162,7 @@ def test_least_squares(method, loss):
 
 
 def test_least_squares_runs_lm_to_its_own_end():
+    skip_without_hook("least_squares")
     ours, theirs = (library.least_squares(residuals, START, method="lm") for library in (steady, optimize))
     assert ours.success and ours.cost == theirs.cost and not ours.fun_stderr.any()
 
