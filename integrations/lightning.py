@@ -63,6 +63,8 @@ class SteadyStateCallback(TorchAdapter, callbacks.EarlyStopping):  # type: ignor
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._scoring = stage != "fit"
+        if not self._scoring:  # Lightning 2.5.0 keeps an earlier fit's stop, and would train nothing
+            trainer.should_stop = False
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._scoring = False
