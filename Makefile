@@ -3,7 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
-# Most of what is installed is never imported, so compiling it all would waste minutes.
+# Most of what is installed is never imported, so Python is left to compile what it needs.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL := -m pip install -q --no-compile -e
 CORE := -m pytest -q -n 2 --ignore tests/frameworks
 
