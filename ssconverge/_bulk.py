@@ -14,7 +14,7 @@ from ._schedules import JUMP
 from .detectors import Plateau, State
 from .monitor import Monitor
 
-FEWEST = 32  # steps: numpy takes longer over fewer than `update` does
+FEWEST = 16  # steps: numpy takes longer over fewer than `update` does
 LARGEST = 1e150  # sums of larger values could overflow
 
 

@@ -65,38 +65,36 @@ def _read(source: Source, layout: Layout) -> Table:
 
 def _parsed_in_bulk(lines: list[str], layout: Layout, worded: list[bool]) -> list[Any]:
     """Each column's numbers, or its texts if it is `worded`. Nothing if a line is out of the ordinary."""
-    mark, text = layout.delimiter, "\n" + "".join(lines)
-    if all(worded) or not text.strip() or "#" in text or ' "' in text or text.count('"') % 2:
+    mark, text = layout.delimiter, "".join(lines)
+    if all(worded) or not text.strip() or "#" in text:
+        return []
+    if (quoted := '"' in text) and (' "' in text or text.count('"') % 2):
         return []
     decimals = {decimal for decimal, words in zip(layout.decimals, worded) if not words}
     if decimals == {","} and mark != "," and not any(worded) and "." not in text:
-        text = text.replace(",", ".")
+        lines = [line.replace(",", ".") for line in lines]
     elif decimals != {"."}:
         return []
-    size = len(text)
-    if mark != SPACES:
+    columns = _loaded(lines, mark, worded)
+    if not columns and mark != SPACES and not quoted:
+        text = "\n" + "".join(lines)
         for left, right in ((mark, mark), (mark, mark), (mark, "\n"), ("\n", mark)):
             text = text.replace(left + right, f"{left}{EMPTY}{right}")
-    gaps = len(text) > size
-    if gaps and '"' in text:
+        columns = _loaded(text.split("\n"), mark, worded)
+    if not columns or len(columns[0]) != len(lines):
         return []
+    return [np.where(c == str(EMPTY), "", c).tolist() if words else c for c, words in zip(columns, worded)]
+
+
+def _loaded(lines: list[str], mark: str, worded: list[bool]) -> list[Any]:
+    kinds, delimiter = (
+        [("", object if words else float) for words in worded],
+        None if mark == SPACES else mark,
+    )
     try:
-        columns = np.loadtxt(
-            text.split("\n"),
-            np.dtype([("", object if words else float) for words in worded]),
-            delimiter=None if mark == SPACES else mark,
-            comments=None,
-            quotechar='"',
-            ndmin=1,
-            unpack=True,
-        )
+        return list(np.loadtxt(lines, kinds, None, delimiter, quotechar='"', ndmin=1, unpack=True))
     except ValueError:
         return []
-    found = [
-        np.where(cells == str(EMPTY), "", cells).tolist() if words else cells
-        for cells, words in zip(columns, worded)
-    ]
-    return found if len(found[0]) == len(lines) else []
 
 
 def _rows(
