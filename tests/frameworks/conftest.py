@@ -6,7 +6,7 @@ os.environ["KERAS_BACKEND"] = "torch"
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
 os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # binds Ray to loopback, on any system
-os.environ["RAY_worker_niceness"] = "0"  # or the other test worker starves the trials
+os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112  # or the other test worker starves the trials
 os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.path.exists("/sys/class/net/lo") else "lo0"
 
 
