@@ -43,7 +43,8 @@ def _bests(blocks: Blocks) -> tuple[float, float, float]:
     Levels stand in for the values where the record is a lone spike, or the luckiest of very many.
     """
     levels, best = blocks.levels.full, blocks.record_at(1)
-    if blocks.size == 1 and best >= min(*levels, blocks.latest) - SPIKE * blocks.noise:
+    below = min(*levels, blocks.latest) - best if blocks.size == 1 else None
+    if below is not None and (below <= 0 or below <= SPIKE * blocks.noise):
         return blocks.record_at(0), blocks.record_at(0.5), best
     return levels[0], min(levels[: len(levels) // 2 + 1]), min(levels)
 
@@ -95,8 +96,10 @@ def pace(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None:
 
 def _little_left(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict | None:
     """The rest of the budget would gain too little to be worth its share of the work."""
-    n, budget, going = facts.n_steps, facts.budget or 0, pace(blocks, step, facts)
-    if n >= budget or going is None or blocks.n_steps < caution * EARLIEST * (blocks.n_steps + budget - n):
+    n, budget = facts.n_steps, facts.budget or 0
+    if n >= budget or blocks.n_steps < caution * EARLIEST * (blocks.n_steps + budget - n):
+        return None
+    if (going := pace(blocks, step, facts)) is None:
         return None
     best = _bests(blocks)[2]
     scale = NOISE_SHARE * blocks.noise if facts.ideal is None else TOLERANCE * (best - facts.ideal)

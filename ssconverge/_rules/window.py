@@ -133,10 +133,10 @@ def pace_of_best(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None
 def _beside_progress(window: Window, share: float) -> float:
     """The gain that is nothing beside the progress so far. There is none until gains are slowing."""
     levels, quarter = window.levels, len(window.levels) // 4
-    earlier, before = (max(line(levels[-(k + 1) * quarter : -k * quarter])[0], 0.0) for k in (2, 1))
-    fall, error = line(levels[-quarter:])
+    (fall, error), before = line(levels[-quarter:]), max(line(levels[-2 * quarter : -quarter])[0], 0.0)
     if fall > SLOWING * before:
         return 0.0
+    earlier = line(levels[-3 * quarter : -2 * quarter])[0]
     # The first steps often fall by orders of magnitude, which says nothing about the end.
     progress = (window.blocks.early - min(window.blocks.levels.full)) / window.unit
     if fall - DOUBT * error < FADING * before or before < FADING * earlier:
