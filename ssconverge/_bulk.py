@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ._checks import Floats
-from ._report import Reason
 from ._schedules import JUMP
 from .detectors import Plateau, State
 from .monitor import Monitor
@@ -33,7 +32,7 @@ class BulkMonitor(Monitor):
             if calm.stop - done >= FEWEST:
                 self._skim(values[calm], None if rates is None else rates[calm])
                 done = calm.stop
-        return self._reason is not Reason.RUNNING
+        return False
 
     def _events(self, values: Floats, rates: Floats | None, holds: Any) -> Any:
         """The steps that `update` must see for itself, and the last one."""

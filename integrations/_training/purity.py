@@ -16,7 +16,8 @@ import numpy as np
 
 from ssconverge._schedules import differs
 
-_BUILTINS = "abs all any bool divmod enumerate float int len max min pow range reversed round sorted sum zip"
+_FUNCTIONS = "abs all any bool divmod enumerate float int len max min pow range reversed round sorted sum zip"
+_BUILTINS = [getattr(builtins, name) for name in _FUNCTIONS.split()]
 _MODULES = {"math", "bisect", "numpy", "keras", "keras.ops", "tensorflow", "jax.numpy", "torch"}
 _HARMLESS = """abs bisect bisect_left bisect_right cast clip float32 get interp items keys math maximum
 minimum ops power rsqrt searchsorted sum values where"""
@@ -90,7 +91,7 @@ def _is_plain(value: Any, depth: int) -> bool:
         )
     if isinstance(value, types.ModuleType):
         return value.__name__ in _MODULES
-    built_in = any(value is getattr(builtins, name) for name in _BUILTINS.split())
+    built_in = any(value is builtin for builtin in _BUILTINS)
     if built_in or getattr(value, "__module__", None) in ("math", "_bisect"):
         return True
     return callable(value) and is_pure(value, depth + 1)

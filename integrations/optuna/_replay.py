@@ -28,8 +28,8 @@ def is_usable(trial: FrozenTrial) -> bool:
 
 
 def _constraints(trial: FrozenTrial) -> Iterable[float]:
-    if hasattr(trial, "constraints"):
-        return trial.constraints.values()
+    if (named := getattr(trial, "constraints", None)) is not None:
+        return named.values()
     return trial.system_attrs.get("constraints") or ()  # where samplers keep them before Optuna 5
 
 

@@ -51,7 +51,8 @@ def _read(source: Source, layout: Layout) -> Table:
             columns = list(zip_longest(*(row for _, row in rows), fillvalue=""))
         for place, (column, cells) in enumerate(zip(table.columns, columns)):
             if isinstance(cells, np.ndarray):
-                column.extend(lines[cells != EMPTY], cells[cells != EMPTY])
+                filled = cells != EMPTY
+                column.extend(lines[filled], cells[filled])
             else:
                 worded[place] = _take(column, lines, cells, layout.decimals[place], wanted[place])
         done += used
@@ -87,10 +88,8 @@ def _parsed_in_bulk(lines: list[str], layout: Layout, worded: list[bool]) -> lis
 
 
 def _loaded(lines: list[str], mark: str, worded: list[bool]) -> list[Any]:
-    kinds, delimiter = (
-        [("", object if words else float) for words in worded],
-        None if mark == SPACES else mark,
-    )
+    kinds = [("", object if words else float) for words in worded]
+    delimiter = None if mark == SPACES else mark
     try:
         return list(np.loadtxt(lines, kinds, None, delimiter, quotechar='"', ndmin=1, unpack=True))
     except ValueError:
