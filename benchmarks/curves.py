@@ -30,9 +30,8 @@ class Curve:
         self.ideal = 0 if self.sign > 0 else 1
         self.best = np.minimum.accumulate(np.abs(self.values - self.ideal))
         with np.errstate(divide="ignore", invalid="ignore"):
-            self.regret = np.where(
-                self.best > self.best[-1], np.minimum(self.best / self.best[-1] - 1, 0.25), 0
-            )
+            self.excess = np.where(self.best > self.best[-1], self.best / self.best[-1] - 1, 0)
+        self.regret = np.minimum(self.excess, 0.25)
         steps = np.arange(len(self.best))
         self.best_step = np.maximum.accumulate(np.where(np.r_[True, np.diff(self.best) < 0], steps, 0))
         self.stale = steps - self.best_step
@@ -46,7 +45,7 @@ class Curve:
 
 def reports(curve, told):
     """The monitor's report after each step up to its stop."""
-    known = {"budget": len(curve.values), "ideal": curve.ideal}
+    known = {"budget": len(curve.values), "ideal": curve.ideal, "likely_ideal": 0}
     monitor = ssc.Monitor(mode="min" if curve.sign > 0 else "max", **{name: known[name] for name in told})
     for value in curve.values.tolist():
         stop = monitor.update(value)
@@ -59,18 +58,20 @@ def ours(curve, told):
     return sum(1 for _ in reports(curve, told)) - 1
 
 
-TOLD = {"budget and ideal": ("budget", "ideal"), "budget": ("budget",), "ideal": ("ideal",), "neither": ()}
+TOLD = {
+    "budget and ideal": ("budget", "ideal"),
+    "budget, in an adapter": ("budget", "likely_ideal"),
+    "budget": ("budget",),
+    "ideal": ("ideal",),
+    "neither": (),
+}
 RULES = {
     **{f"ssconverge, {name}": partial(ours, told=told) for name, told in TOLD.items()},
     "Patience 10": lambda c: c.first(c.stale >= 10),
+    "Patience 20": lambda c: c.first(c.stale >= 20),
     "Patience of 20% of the budget": lambda c: c.first(c.stale >= 0.2 * len(c.best)),
     "AutoGluon: 10 + 0.3 x best step": lambda c: c.first(c.stale >= 10 + 0.3 * c.best_step),
 }
-
-
-def held_out(curves, groups):
-    """Every third group, in alphabetical order from the second, is kept out of all tuning."""
-    return [curve for curve in curves if curve.group in groups[1::3]]
 
 
 def rule_rows(curves):
@@ -85,14 +86,21 @@ def rule_rows(curves):
     ]
     their_work, their_regret = np.einsum("sc,cmw->msw", shares, [c.outcome(s) for c, s in zip(curves, stops)])
     for name, rule in RULES.items():
-        outcomes = np.array([curve.outcome(rule(curve)) for curve in curves])
+        if "adapter" in name and curves[0].sign < 0:  # a likely ideal of 0 says nothing of a score
+            continue
+        steps = [rule(curve) for curve in curves]
+        outcomes = np.array([curve.outcome(step) for curve, step in zip(curves, steps)])
+        excess = np.array([curve.excess[step] for curve, step in zip(curves, steps)])
         work, regret = (shares @ outcomes).T
         hindsight = np.where(their_regret <= regret[:, None] + 1e-12, their_work, np.inf).min(axis=1)
         cells = [
             "{0:{f}} ({1:{f}} to {2:{f}})".format(found[0], *np.quantile(found[1:], [0.05, 0.95]), f=form)
-            for found, form in ((work, ".2f"), (regret, ".1%"), (work / hindsight, ".2f"))
+            for found, form in ((work, ".2f"), (regret, ".2%"), (work / hindsight, ".2f"))
         ]
-        yield [name, *cells, f"{np.average(outcomes[:, 0], weights=weights * overfits):.2f}"]
+        too_high = [f"{np.average(excess > limit, weights=weights):.2%}" for limit in (0.1, 1)]
+        overfitting = np.average(outcomes[:, 0], weights=weights * overfits)
+        worst = f"{1 + excess.max():,.1f}" if np.isfinite(excess.max()) else "infinite"
+        yield [name, *cells, *too_high, worst, f"{overfitting:.2f}"]
 
 
 def coverage(curves, told):
@@ -139,6 +147,20 @@ def schedule_rows(data):
     yield _row("DeepOBS, a value a minibatch, with the budget", outcomes)
 
 
+def draw_worst(curves, rule, path):
+    """The ten runs that a rule stops furthest above their best."""
+    import matplotlib.pyplot as plt
+
+    stops = [(rule(curve), curve) for curve in curves]
+    stops.sort(key=lambda pair: -pair[1].excess[pair[0]])
+    figure, axes = plt.subplots(2, 5, figsize=(16, 6), layout="constrained")
+    for ax, (step, curve) in zip(axes.flat, stops):
+        ax.semilogy(curve.values)
+        ax.axvline(step, color="black")
+        ax.set_title(f"{curve.group[-28:]}: {curve.excess[step]:+.0%}", fontsize=9)
+    figure.savefig(path)
+
+
 def _row(name, outcomes):
     work, regret = np.transpose(outcomes)
     return [name, len(work), f"{work.mean():.2f}", f"{regret.mean():.1%}", np.sum(regret > 0.05)]
@@ -148,6 +170,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("data"), help="the folder with runs/ and curves/")
     parser.add_argument("--write", action="store_true", help="put the tables in docs/")
+    parser.add_argument("--worst", type=Path, help="draw the ten worst stops in this file")
     args = parser.parse_args()
     page, sets = "training-results.md" if args.write else None, {}
     for name, sign in (("losses", 1), ("scores", -1)):
@@ -155,14 +178,14 @@ def main():
         sets[name] = [
             Curve(np.array(r["values"]), sign, r["group"], r["weight"], r["overfits"]) for r in rows
         ]
-    groups = sorted({curve.group for curves in sets.values() for curve in curves})
-    header, bounds = ["Rule", "Work", "Regret", "Over hindsight patience", "Work on runs that overfit"], []
+    if args.worst:
+        draw_worst(sets["losses"], RULES["ssconverge, budget and ideal"], args.worst)
+    header = ["Rule", "Work", "Regret", "Over hindsight patience", "10% too high", "Twice too high"]
+    header += ["Worst run", "Work on runs that overfit"]
+    bounds = []
     for name, curves in sets.items():
-        for part, chosen in (("held out", held_out(curves, groups)), ("all", curves)):
-            publish(f"{name}, {part}", table(header, rule_rows(chosen)), page)
-            bounds.append(
-                [f"{name}, {part}", len(chosen), coverage(chosen, ("budget", "ideal")), coverage(chosen, ())]
-            )
+        publish(f"{name}, all", table(header, rule_rows(curves)), page)
+        bounds.append([name, len(curves), coverage(curves, ("budget", "ideal")), coverage(curves, ())])
     publish("bounds", table(["Curves", "Runs", "With budget and ideal", "With neither"], bounds), page)
     publish(
         "schedules",

@@ -10,7 +10,14 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 from sklearn import config_context
-from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.base import (
+    BaseEstimator,
+    ClassifierMixin,
+    MetaEstimatorMixin,
+    RegressorMixin,
+    clone,
+    is_classifier,
+)
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import GroupShuffleSplit, train_test_split
@@ -103,9 +110,9 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         out or all trained on.
         """
         max_epochs = _checks.integer("max_epochs", self.max_epochs, minimum=1)
-        monitor = self._new_monitor(max_epochs)
         share = 0 if self.validation_fraction is None else self.validation_fraction
         share = _checks.real("validation_fraction", share, below=1, zero=True)
+        monitor = self._new_monitor(max_epochs, holds_out=share > 0)
         # check_random_state(None) is numpy's global generator.
         seed = None if self.random_state is None else check_random_state(self.random_state).randint(2**31 - 1)
         rng = np.random.default_rng(seed)
@@ -144,18 +151,22 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
-    def _new_monitor(self, max_epochs: int) -> Monitor:
+    def _new_monitor(self, max_epochs: int, holds_out: bool) -> Monitor:
         options = {name: getattr(self, name) for name in ("detector", *FOR_MONITOR)}
         name, mode = self.scoring if isinstance(self.scoring, str) else "", "min"
-        best: float | None = 0.0
+        ideal: float | None = 0.0
         if self.scoring is not None:  # of which more is better, so that errors come negated
             negated = name.startswith("neg_")
-            mode, best = "max", _metrics.ideal(name.removeprefix("neg_"), "min" if negated else "max")
-        options |= {
-            key: known for key, known in (("budget", max_epochs), ("ideal", best)) if options[key] is None
-        }
+            mode, ideal = "max", _metrics.ideal(name.removeprefix("neg_"), "min" if negated else "max")
+            options["likely_ideal"] = 0
+        elif is_classifier(self) and not holds_out:
+            ideal = None  # on the rows that it is trained on, mere confidence lowers the loss for ever
+        if options["budget"] is None:
+            options["budget"] = max_epochs
+        if options["ideal"] is None:
+            options["ideal"] = ideal
         return Monitor(
-            kind="curve", mode=mode, name=name, unit="epochs", **options, verbose=bool(self.verbose)
+            kind="curve", mode=mode, name=name, unit="epochs", verbose=bool(self.verbose), **options
         )
 
     def _watcher(self, X: Any, y: Any, weights: Any, rng: np.random.Generator) -> Callable[[Any], Any]:

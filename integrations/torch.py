@@ -146,12 +146,21 @@ class SteadyStateCallback(_Loop):
             )
         return found
 
+    def _steps_left(self, scheduler: Any) -> float:
+        """How often a scheduler may yet be stepped, going by how often it has been for each evaluation."""
+        report = self.report
+        n = 1 if report.stopped else report.n_steps + 1
+        if self.budget is None or n > self.budget:
+            return math.inf
+        for_each = max(math.ceil(getattr(scheduler, "last_epoch", 0) / n), 1)
+        return for_each * (self.budget - n) + 1
+
     def update(self, value: Any, *, lr: Any = None, hold: bool | str = False) -> bool:
         """Take one evaluation; True means stop. `lr` and `hold` are those of `Monitor.update`."""
         step, given, schedulers = read(value), Outlook.checked(lr, hold), self._schedulers()
         found = outlook(
             [getattr(item, "optimizer", None) for item in schedulers],
-            [(item, math.inf) for item in schedulers],
+            [(item, self._steps_left(item)) for item in schedulers],
         )
         rate = found.lr if lr is None else given.lr
         return self._take(step, Outlook(rate, given.hold or found.hold, found.reducible))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ._checks import Floats
-from ._schedules import JUMP
+from ._schedules import JUMP, SPENT
 from .detectors import Plateau, State
 from .monitor import Monitor
 
@@ -44,6 +44,7 @@ class BulkMonitor(Monitor):
             marked[1:] |= (
                 (rates[1:] > rates[:-1]) | (rates[:-1] > JUMP * rates[1:]) | (holds[1:] != holds[:-1])
             )
+            marked |= rates < SPENT * np.maximum.accumulate(rates)
         return np.r_[np.flatnonzero(marked), len(values) - 1, len(values)]
 
     def _room(self, hold: Any) -> int:

@@ -1,6 +1,6 @@
-"""Reads what format version 1 saved. Nothing else in the package knows of that version.
+"""Reads what earlier format versions saved. Nothing else in the package knows of them.
 
-Its state named every private class and attribute. Its pickles were each object's attributes, which
+Version 1's state named every private class and attribute. Its pickles were each object's attributes, which
 `read_pickle` turns into that state, so that `upgrade` serves both.
 """
 
@@ -21,8 +21,18 @@ from ._codec import encode
 Saved = dict[str, Any]
 
 
+def upgrade_from_2(name: str, saved: Mapping[str, Any]) -> Saved:
+    """The state of the class `name` in today's format, from that of version 2."""
+    state = dict(saved["state"])
+    if name == "Monitor":
+        rates = state["schedule"]
+        peak = max(rates["lr"] or 0.0, rates["lr_at_best"] or 0.0)
+        state["schedule"] = rates | {"peak": peak, "n_spent": 0}
+    return {**saved, "state": state}
+
+
 def upgrade(name: str, saved: Mapping[str, Any]) -> Saved:
-    """The state of the class `name` in today's format. Public objects inside it upgrade themselves."""
+    """The version 1 state of the class `name` in version 2. Public objects inside it upgrade themselves."""
     state = _unwrapped(saved["state"])
     family = name.partition(".")[0]
     if family in _UPGRADES:

@@ -28,8 +28,9 @@ OPTIONS = {
     "budget": Option(
         optional(partial(_checks.integer, minimum=1)),
         "int, optional",
-        "The most steps that the run may take. It may stop once the rest of them would gain little, and "
-        "never stops later for having a budget. Adapters fill it in where their framework knows it.",
+        "The most steps that the run may take. It may stop once the rest of them would gain little. A "
+        "budget delays a stop only in a curve's first 40 steps. Adapters fill it in where their "
+        "framework knows it.",
     ),
     "ideal": Option(
         optional(_checks.number),

@@ -13,6 +13,8 @@ from ._codec import Part
 
 CHANGE = 0.01  # a rate that moves by less than this share has not changed
 JUMP = 1.2  # a resting rate that moves by this factor at once makes another process of the run
+SPENT = 0.002  # of its peak: a rate this low moves nothing, so no further drop can matter,
+SPENT_FOR = 0.1  # once it has been so for this share of the run; it also dips that low before a warm restart
 
 
 class Outlook(NamedTuple):
@@ -51,7 +53,11 @@ class Schedule(Part):
         "resting": "_resting",
         "lr_at_best": "_lr_at_best",
         "raised_at": "_raised_at",
+        "peak": "_peak",
+        "n_spent": "_n_spent",
     }
+    _peak = 0.0  # the highest rate so far
+    _n_spent = 0  # steps in a row at a rate that is nothing beside that
 
     def __init__(self) -> None:
         self.waiting_for = ""
@@ -71,8 +77,11 @@ class Schedule(Part):
         self._resting, self._previous = outlook.lr == previous, outlook.lr
         raised = outlook.lr > previous and differs(outlook.lr, self._lr)
         self._raised_at = len(values) if raised else self._raised_at
+        dropped = rested and previous > JUMP * outlook.lr and not self._n_spent
+        self._peak = max(self._peak, outlook.lr)
+        self._n_spent = self._n_spent + 1 if outlook.lr < SPENT * self._peak else 0
         # A smooth decay is one process. A warm-up, a warm restart or a sudden drop begins another.
-        if not (raised or outlook.reducible or (rested and previous > JUMP * outlook.lr)):
+        if not (raised or outlook.reducible or dropped):
             self._lr = min(self._lr, outlook.lr)
             return False
         # Once a cut has gained nothing, the cuts that follow it must not put off the stop for ever.
@@ -87,7 +96,7 @@ class Schedule(Part):
         return True
 
     def glide(self, rates: _checks.Floats, best: int | None) -> None:
-        """Take many rates that neither rise nor jump. `best` is the place of a new best value among them."""
+        """Take many rates that neither rise, jump nor are spent. `best` is where a new best value came."""
         self._previous, self._resting = float(rates[-1]), bool(rates[-1] == rates[-2])
         self._lr = min(self._lr, self._previous)
         if best is not None:
@@ -112,7 +121,12 @@ class Schedule(Part):
         cut = "another cut of the learning rate" if outlook.reducible and self._cut_helped(best) else ""
         # A decay that has been waited for is not over until the rate rests.
         awaited = outlook.hold == RATE_CHANGE or (not outlook.hold and self.waiting_for == DECAY)
-        self.waiting_for = DECAY if awaited and falling else outlook.hold or cut
+        if awaited and self._n_spent > SPENT_FOR * n_steps:
+            self.waiting_for = cut
+        elif awaited and falling:
+            self.waiting_for = DECAY
+        else:
+            self.waiting_for = outlook.hold or cut
         return bool(self.waiting_for)
 
     def _cut_helped(self, best: float) -> bool:

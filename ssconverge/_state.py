@@ -10,7 +10,7 @@ from . import _migration
 from ._checks import shown
 from ._codec import Part, twin
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PICKLED = "ssconverge"  # a pickle holds the saved state under this key, beside a subclass's own attributes
 
 
@@ -65,7 +65,7 @@ class Stateful(Part):
             raise TypeError(f"state must be a dict from {name}.state_dict(), got {shown(state)}")
         if state.get("class") not in (name, cls.__name__):  # version 1 named a subclass itself
             raise ValueError(f"this is not the state of a {name}: its class is {state.get('class')!r}")
-        if state.get("version") not in (1, FORMAT_VERSION):
+        if state.get("version") not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
                 f"this {name} state has format version {state.get('version')!r}, and this ssconverge reads "
                 f"versions 1 to {FORMAT_VERSION}; upgrade ssconverge if a later one saved it"
@@ -73,6 +73,8 @@ class Stateful(Part):
         try:
             if state["version"] == 1:
                 state = _migration.upgrade(name, state)
+            if state["version"] in (1, 2):
+                state = _migration.upgrade_from_2(name, state)
             loaded: Self = cls._owner()(**{**arguments, **state["options"]})
             loaded._take_state(state)
         except KeyError as error:

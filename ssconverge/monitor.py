@@ -38,6 +38,9 @@ class Monitor(Stateful):
         Whether lower or higher values are better.
     name, unit : str
         What to call the objective in a plot, and the steps in a forecast, such as "epochs".
+    likely_ideal : float, optional
+        A guess at `ideal`, such as 0 for a loss that might go below it. It can delay a stop, and never
+        hastens one. Once a value reaches it, it is ignored.
     ...
 
     Examples
@@ -51,7 +54,7 @@ class Monitor(Stateful):
     <Reason.STEADY: 'steady'>
     """
 
-    _options = ("kind", "mode", "name", "unit", "budget", "ideal", "min_gain", "warmup")
+    _options = ("kind", "mode", "name", "unit", "budget", "ideal", "min_gain", "warmup", "likely_ideal")
     _kept = ("detector", "verbose")
     _fields: ClassVar = {
         "detector": "detector",
@@ -66,6 +69,7 @@ class Monitor(Stateful):
         "schedule": "_schedule",
         "reader": "_reader",
     }
+    likely_ideal: float | None = None
 
     def __init__(
         self,
@@ -81,6 +85,7 @@ class Monitor(Stateful):
         detector: Detector | None = None,
         warmup: int = 0,
         verbose: bool = False,
+        likely_ideal: float | None = None,
     ) -> None:
         shared = checked(locals())
         self.detector = _own_detector(shared["detector"], shared["caution"])
@@ -94,6 +99,9 @@ class Monitor(Stateful):
         self.ideal: float | None = shared["ideal"]
         self.min_gain: float | None = shared["min_gain"]
         self._facts = Facts(self.kind, shared["budget"], self.min_gain or 0.0)
+        self.likely_ideal = None if likely_ideal is None else _checks.number("likely_ideal", likely_ideal)
+        if self.likely_ideal is not None:
+            self._facts.likely_ideal = self._sign * self.likely_ideal
         self.reset()
 
     def reset(self) -> None:

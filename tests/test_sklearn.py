@@ -168,7 +168,7 @@ def test_balanced_classes():
 
 
 @pytest.mark.parametrize(
-    "inner", [MLPClassifier(learning_rate_init=0.01), MultiOutputClassifier(SGDClassifier())]
+    "inner", [MLPClassifier(learning_rate_init=0.01), MultiOutputClassifier(SGDClassifier(alpha=0.01))]
 )
 def test_multilabel_targets(inner):
     features, labels = make_multilabel_classification(400, n_classes=3, random_state=0)

@@ -64,7 +64,7 @@ def main():
         rows = [
             [s.name, len(s.runs), *(f.format(v) for f, v in zip(FORMATS, s.measures(OURS)))] for s in suites
         ]
-        publish("tuning", table(["Suite", "Runs", *MEASURES], rows), page)
+        publish("tuning", table(["Suite", "Runs", *MEASURES], rows))
         return
     publish("suites", table(["Suite", "Runs", *MEASURES], map(headline, suites)), page)
     publish("rivals", table(["Suite", OURS, "Others"], map(rivals, suites)), page)

@@ -46,6 +46,11 @@ class TrainingAdapter(Adapter):
     ) -> None:
         self._configure(locals())
 
+    def _new_monitor(self, **settings: Any) -> Monitor:
+        """Most losses end above 0, even where nothing shows that they must."""
+        likely_ideal = 0 if settings["kind"] == "curve" else None
+        return super()._new_monitor(**settings, likely_ideal=likely_ideal)
+
     def _forget(self) -> None:
         super()._forget()
         self._monitor = self._new_monitor(kind="curve")

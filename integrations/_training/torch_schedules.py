@@ -48,7 +48,9 @@ def _changes(scheduler: Any, left: float) -> bool:
     if isinstance(scheduler, kinds.ChainedScheduler):
         return any(_changes(part, left) for part in scheduler._schedulers)
     if isinstance(scheduler, kinds.SequentialLR):
-        return now < max(scheduler._milestones, default=0) or _changes(scheduler._schedulers[-1], left)
+        passed = sum(milestone <= now for milestone in scheduler._milestones)
+        handover = any(now < milestone < now + left for milestone in scheduler._milestones)
+        return handover or _changes(scheduler._schedulers[passed], left)
     if not getattr(getattr(scheduler, "get_lr", None), "__module__", "").startswith("torch."):
         return True  # the future of somebody's own scheduler or function cannot be read
     if not all(map(is_pure, getattr(scheduler, "lr_lambdas", ()))):

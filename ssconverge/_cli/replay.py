@@ -62,7 +62,7 @@ def _curve(table: Table, args: argparse.Namespace, detector: Detector) -> Outcom
     values, rows = column.values[order], column.rows[order]
     mode = args.mode or _mode(table, column, values, curve=True)
     options = _options(args, len(values), detector, ideal(column.name, mode))
-    monitor = BulkMonitor(kind="curve", mode=mode, name=column.name, **options)
+    monitor = BulkMonitor(kind="curve", mode=mode, name=column.name, likely_ideal=0, **options)
     rates = series.rates(table, column, rows)
     if rates is None:
         if monitor.feed(values) and table.find(series.EPOCHS):

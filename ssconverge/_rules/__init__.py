@@ -6,12 +6,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._observation import Observation
+from .._trace import State
 from . import curve, hops, population, solver, trials
 from .base import Facts, Pace, Reader, Verdict
 from .blocks import Blocks
+from .forecast import objection
 from .window import pace_of_best
 
-__all__ = ["RULES", "Blocks", "Facts", "Pace", "Reader", "Verdict", "kind_of"]
+__all__ = ["RULES", "Blocks", "Facts", "Pace", "Reader", "Verdict", "judge", "pace"]
 
 
 class Rule(NamedTuple):
@@ -29,6 +31,18 @@ RULES = {
 }
 
 
-def kind_of(step: Observation) -> str:
-    """The kind of a run that was given none: only a solver counts its parameters."""
-    return "solver" if step.n_params else "curve"
+def judge(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict:
+    """The verdict of the run's rule, unless that is a stop which its forecast contradicts."""
+    verdict = _rule(step, facts).judge(blocks, step, facts, caution)
+    if verdict.state is not State.STEADY or verdict.despite_schedule:
+        return verdict
+    return objection(pace(blocks, step, facts), blocks, step, facts) or verdict
+
+
+def pace(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None:
+    return _rule(step, facts).pace(blocks, step, facts)
+
+
+def _rule(step: Observation, facts: Facts) -> Rule:
+    """Of runs that were given no kind, only a solver counts its parameters."""
+    return RULES[facts.kind or ("solver" if step.n_params else "curve")]

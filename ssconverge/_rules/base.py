@@ -13,7 +13,7 @@ from .._trace import State
 BOUND = 3.0  # times the expected gain: nine in ten recorded curves and studies gain less
 
 
-@dataclass(slots=True)
+@dataclass
 class Facts:
     """What the caller knows of a run. The monitor keeps it up to date."""
 
@@ -22,6 +22,15 @@ class Facts:
     min_gain: float = 0.0
     ideal: float | None = None  # as a loss, and None once a value has beaten it
     n_steps: int = 0  # of the budget, so with the warm-up and the values that were not finite
+    likely_ideal: float | None = None  # as a loss
+
+    def target(self, best: float) -> float | None:
+        """The ideal, or else the likely one, as long as the best value has not reached that."""
+        if self.ideal is not None:
+            return self.ideal
+        if self.likely_ideal is not None and best > self.likely_ideal:
+            return self.likely_ideal
+        return None
 
 
 class Verdict(NamedTuple):
@@ -38,8 +47,11 @@ class Pace(NamedTuple):
     per_doubling: float
     n_steps: int  # the length that is to double
     luck: float = 0.0  # what noise may add to the bound, for each doubling
+    fades: bool = False  # whether each doubling gains only half as much as the one before
 
     def gain_in(self, steps: int) -> float:
+        if self.fades:
+            return 2 * self.per_doubling * (steps / (self.n_steps + steps))
         return self.per_doubling * math.log2(1 + steps / self.n_steps)
 
     def bound_in(self, steps: int) -> float:

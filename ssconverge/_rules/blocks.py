@@ -153,6 +153,16 @@ class Blocks(Part):
         return self._recent[1]
 
     @property
+    def best_value(self) -> float:
+        """The best value itself, unfiltered."""
+        return self._record
+
+    @property
+    def records(self) -> list[float]:
+        """The best value at the end of each block."""
+        return self._records
+
+    @property
     def noise(self) -> float:
         """The usual noise from step to step in the last half of the run."""
         return median(self.jitters.full[len(self.jitters.full) // 2 :])

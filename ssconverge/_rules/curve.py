@@ -1,4 +1,8 @@
-"""A training metric. It stops on the first of three tests: a rise, a steady level, or little left to gain."""
+"""A training metric. It stops when it has risen clearly, or when it has settled.
+
+It has settled if one of three tests says so (it is spent, smooth or level), and nothing shows that it is
+still gaining. `judge` has the whole order.
+"""
 
 from __future__ import annotations
 
@@ -9,98 +13,224 @@ from .._observation import Observation
 from .._trace import State
 from .base import Facts, Pace, Verdict
 from .blocks import Blocks
-from .window import WANDER, first_to_stop, line, steady_level, too_short, worth_the_rest
+from .forecast import distance
+from .window import first_to_stop, line, wait, weigh
 
-FEWEST = 8  # steps for a rise or a forecast: the noise cannot be told from fewer
-RISE = 3.0  # deviations above the best,
-RISE_SHARE = 0.1  # and this share of the progress: less is what a drop of the rate often wins back
-SHAPE = 23.0  # deviations of fall and rise together, which the wander of a flat start does not reach,
-CLEAR = 0.03  # or else a rise of this share of the distance to the ideal
-MOST_WANDER = 4.0  # times the noise: more scatter than that about a line is the curve's own shape
-SPIKE = 10.0  # deviations below every level: such a record is a fluke
-PROGRESS_SHARE = 0.03  # a curve with almost no noise needs some other measure of a small gain
-PACE = 0.5  # each doubling of a run gains about this share of what its last half did,
-LUCK = 0.1  # deviations that count as gained too, since noise alone goes on setting records
-BOUND_LUCK = 2.0  # and deviations that the bound allows for each doubling
-EARLIEST = 0.35  # of the budget: a forecast from less of it reaches too far
-TOLERANCE = 0.014  # of the distance to the ideal, for the whole budget's work
-NOISE_SHARE = 0.3  # or of the noise, where there is no ideal
+# How long to wait.
+FEWEST = 8  # steps: the noise cannot be told from fewer
+OPENING_SHARE = 0.15  # of the budget: object detectors, and boosters with class weights, rise at first,
+OPENING = 40  # though for no more steps than this
+LEAST = 30  # steps for a line through their last half, or for the pace of their last sixth
+ENOUGH = 0.35  # of the budget: a forecast from less of it reaches too far
+STARTED = 5.0  # deviations: a run that has moved by less may be a slow start,
+IDLE = 300  # for up to this many steps
+
+# What noise can do.
+CLEAR = 3.0  # deviations: a larger change is not noise
+LUCK = 0.15  # deviations that count as gained, since noise alone goes on setting records
+UNSEEN = 1.5  # deviations: a smaller gain cannot be seen in one evaluation
+DOUBT = 2.0  # standard errors that are added to a measured gain
+WANDER = 1.5  # times the scatter about a line, since half a run shows only part of correlated noise
+
+# What is much or little.
+SMALL = 0.015  # of the distance to the ideal: a smaller gain in half a run is not worth going on for,
+LARGE = 0.05  # and a larger one is, whatever the noise
+TINY = 0.005  # of the progress, or
+FAINT = 0.5  # deviations: what stands in for SMALL where there is no ideal
+RISE = 0.1  # of the progress: a smaller rise is what a drop of the rate often wins back
+SLOWING = 0.8  # the last quarter's gain over that of the quarter before
+
+# A smooth curve shows its pace in the last sixth of the run,
+SMOOTH_STEPS = 10  # or in this many steps if that is more,
+STEEP = 0.2  # if its last half gained under this share of the distance: a steep fall often pauses
+
+
+class Curve:
+    """What the tests need to know of a run. Lower is better."""
+
+    def __init__(self, blocks: Blocks, facts: Facts) -> None:
+        self.blocks, self.levels = blocks, blocks.levels.full
+        self.n_steps = blocks.n_steps
+        self.latest = blocks.latest if blocks.size == 1 else self.levels[-1]
+        self.quarter = max(math.ceil(len(self.levels) / 4), 3)
+        self.moved = blocks.top - min(self.levels)
+
+        # Correlated noise hardly shows from step to step, but it shows in the scatter about a line.
+        last_half = self.levels[-round(len(self.levels) / 2) :]
+        unit = self.moved or 1.0  # so that no square overflows
+        fall, error = line([(level - self.latest) / unit for level in last_half])
+        self.most_fall = unit * (fall + DOUBT * error)
+        self.jitter = blocks.noise
+        self.wander = unit * WANDER * error * math.sqrt(len(last_half) / 12)
+        self.noise = max(self.jitter, self.wander)
+
+        # The levels stand in for the best values where these are a lone spike, or the luckiest of very many.
+        is_spike = min(*self.levels, self.latest) - blocks.best_value > CLEAR * self.jitter
+        values = self.levels if is_spike or blocks.size > 1 else blocks.records
+        self.best = min(values)
+        self.progress = values[0] - self.best
+        self.late_gain = min(values[: len(values) // 2]) - self.best
+        self.distance = None if facts.ideal is None else distance(self.best, facts.ideal, blocks)
+
+    @property
+    def gain(self) -> float:
+        """What the last half of the run gained, and what luck would add."""
+        return self.late_gain + LUCK * self.noise
+
+    @property
+    def smooth_gain(self) -> float | None:
+        """The same, at the pace of the last sixth alone."""
+        if self.distance is None or self.n_steps < LEAST or self.late_gain > STEEP * self.distance:
+            return None
+        n_blocks = round(max(self.n_steps / 6, SMOOTH_STEPS) / self.blocks.size)
+        gained = max(self.blocks.records[-1 - n_blocks] - self.blocks.latest, 0.0)
+        sixths_in_a_half = math.log(1 / 2) / math.log(5 / 6)
+        return sixths_in_a_half * (gained + UNSEEN * self.jitter)
+
+    @property
+    def small(self) -> float:
+        """A gain in half the run that is not worth going on for, however little the noise."""
+        if self.distance is not None:
+            return SMALL * self.distance
+        # The first steps often fall by orders of magnitude, which says nothing about the end.
+        return TINY * (self.blocks.early - min(self.levels))
 
 
 def judge(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict:
-    level = too_short(blocks, 0, caution) or steady_level(blocks, step, facts, caution, PROGRESS_SHARE)
-    verdict = _rise(blocks.whole, facts, caution) or first_to_stop(
-        level, _little_left(blocks, step, facts, caution)
-    )
-    if verdict.state is State.STEADY and _is_coming_back(blocks.whole):
+    if waiting := _too_early(blocks.whole, facts, caution):
+        return waiting
+    whole = Curve(blocks.whole, facts)
+    verdict = _risen(whole, facts, caution)
+    if verdict is None:
+        if waiting := _too_early(blocks, facts, caution):  # a change of the rate has restarted the evidence
+            return waiting
+        curve = whole if blocks is whole.blocks else Curve(blocks, facts)
+        verdict = _settled(curve, step, facts, caution)
+    if verdict.state is State.STEADY and _is_coming_back(whole):
         return Verdict(evidence="The objective is coming back from a bump.")
     return verdict
 
 
-def _bests(blocks: Blocks) -> tuple[float, float, float]:
-    """The best value at the start, at half the run, and now.
-
-    Levels stand in for the values where the record is a lone spike, or the luckiest of very many.
-    """
-    levels, best = blocks.levels.full, blocks.record_at(1)
-    below = min(*levels, blocks.latest) - best if blocks.size == 1 else None
-    if below is not None and (below <= 0 or below <= SPIKE * blocks.noise):
-        return blocks.record_at(0), blocks.record_at(0.5), best
-    return levels[0], min(levels[: len(levels) // 2 + 1]), min(levels)
+def pace(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None:
+    """Each doubling of a run gains about half of what the one before did."""
+    if blocks.n_steps < FEWEST or not _is_measurable(blocks):
+        return None
+    curve = Curve(blocks, facts)
+    gain = curve.gain if curve.smooth_gain is None else min(curve.gain, curve.smooth_gain)
+    return Pace(gain / 2, blocks.n_steps, luck=DOUBT * curve.jitter, fades=True)
 
 
-def _last_quarter(blocks: Blocks) -> list[float]:
-    return blocks.levels.full[-max(math.ceil(len(blocks.levels.full) / 4), 3) :]
+# Waits
 
 
-def _is_coming_back(blocks: Blocks) -> bool:
-    """After a warm-up, a warm restart or an instability, a loss is well above its best and falling fast."""
-    peak, best = max(_last_quarter(blocks)), _bests(blocks)[2]
-    latest = blocks.latest if blocks.size == 1 else blocks.level_at(1)
-    return peak - latest > RISE * blocks.noise and latest - best > RISE * blocks.noise
+def _is_measurable(blocks: Blocks) -> bool:
+    return math.isfinite(blocks.top - min(blocks.levels.full))
 
 
-def _rise(blocks: Blocks, facts: Facts, caution: float) -> Verdict | None:
+def _too_early(blocks: Blocks, facts: Facts, caution: float) -> Verdict | None:
+    opening = caution * min(OPENING_SHARE * (facts.budget or 0), OPENING)
+    if waiting := wait(facts.n_steps, opening) or wait(blocks.n_steps, FEWEST * max(caution, 1)):
+        return waiting
+    return None if _is_measurable(blocks) and blocks.top > min(blocks.levels.full) else Verdict()
+
+
+def _enough_steps(curve: Curve, facts: Facts) -> float:
+    """The share ENOUGH of the steps that the present evidence can come to."""
+    if facts.budget is None or facts.n_steps >= facts.budget:
+        return math.inf
+    return ENOUGH * (curve.n_steps + facts.budget - facts.n_steps)
+
+
+def _slow_start(curve: Curve, facts: Facts, caution: float) -> Verdict | None:
+    """No verdict on a run that has hardly moved. The wait shrinks with the square of the move."""
+    noise = min(curve.noise, CLEAR * curve.jitter)  # more scatter about a line is the curve's own shape
+    idle = min(STARTED * noise / curve.moved, 1.0) ** 2
+    return wait(curve.n_steps, caution * min(IDLE * idle, _enough_steps(curve, facts)))
+
+
+# Reasons to stop
+
+
+def _risen(curve: Curve, facts: Facts, caution: float) -> Verdict | None:
     """No new best for half the run, and its last quarter is clearly above the best."""
-    if blocks.n_steps < FEWEST * max(caution, 1):
+    rise = min(median(curve.levels[-curve.quarter :]), curve.latest) - curve.best
+    if curve.late_gain > 0 or rise <= caution * max(CLEAR * curve.jitter, RISE * curve.progress):
         return None
-    first, earlier, best = _bests(blocks)
-    if earlier > best:
+    matters = curve.distance is not None and rise > SMALL * curve.distance
+    if not matters and _slow_start(curve, facts, caution):  # a flat start wanders up as well as down
         return None
-    levels, recent, noise, progress = blocks.levels.full, _last_quarter(blocks), blocks.noise, first - best
-    rise = min(median(recent), blocks.latest) - best
-    if rise <= caution * max(RISE * noise, RISE_SHARE * progress):
-        return None
-    size = len(recent)
-    if progress == 0 and min(recent) <= median(levels[-2 * size : -size]):  # a bad start, which may yet heal
-        return None
-    # Correlated noise shows in the scatter about a line, and few steps give too low a measure of either.
-    half = [(level - best) / rise for level in levels[len(levels) // 2 :]]
-    wander = WANDER * rise * line(half)[1] * math.sqrt(len(half) / 12)
-    usual = max(noise, min(wander, MOST_WANDER * noise)) * (1 + FEWEST / blocks.n_steps)
-    clear = facts.ideal is not None and rise > CLEAR * (best - facts.ideal)
-    if rise + 2 * progress <= caution * SHAPE * usual and not clear:
-        return None
-    text = (
-        f"The last {size * blocks.size} steps are {rise:.3g} worse than the best; the noise is {noise:.3g}."
-    )
+    steps = curve.quarter * curve.blocks.size
+    text = f"The last {steps} steps are {rise:.3g} worse than the best; the noise is {curve.jitter:.3g}."
     return Verdict(State.STEADY, 0.0, text, worsening=True, despite_schedule=True)
 
 
-def pace(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None:
-    if blocks.n_steps < FEWEST:
-        return None
-    _, earlier, best = _bests(blocks)
-    return Pace(PACE * (earlier - best + LUCK * blocks.noise), blocks.n_steps, luck=BOUND_LUCK * blocks.noise)
+def _settled(curve: Curve, step: Observation, facts: Facts, caution: float) -> Verdict:
+    noisy = first_to_stop(_level(curve, step, facts, caution), _spent(curve, facts, caution))
+    if noisy.state is State.STEADY:
+        noisy = _large_gain(curve, facts, caution) or noisy
+    verdict = first_to_stop(noisy, _smooth(curve, facts, caution))
+    if verdict.state is State.STEADY and curve.gain > facts.min_gain / caution and not _is_slowing(curve):
+        return Verdict(evidence="The gains are small, but they are not slowing down.")
+    return verdict
 
 
-def _little_left(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict | None:
-    """The rest of the budget would gain too little to be worth its share of the work."""
-    n, budget = facts.n_steps, facts.budget or 0
-    if n >= budget or blocks.n_steps < caution * EARLIEST * (blocks.n_steps + budget - n):
+def _spent(curve: Curve, facts: Facts, caution: float) -> Verdict | None:
+    """Enough of the budget is used, and its last half has set hardly any record."""
+    if curve.n_steps < caution * _enough_steps(curve, facts):
         return None
-    if (going := pace(blocks, step, facts)) is None:
+    tolerance = curve.small if curve.distance is not None else max(curve.small, FAINT * curve.jitter)
+    return _weigh(f"The last {curve.n_steps // 2} steps gained", curve.gain, tolerance, facts, caution)
+
+
+def _smooth(curve: Curve, facts: Facts, caution: float) -> Verdict | None:
+    """The noise is so low that the last sixth of the run shows how little it gains."""
+    gain = curve.smooth_gain
+    if gain is None or wait(curve.n_steps, caution * LEAST) or _slow_start(curve, facts, caution):
         return None
-    best = _bests(blocks)[2]
-    scale = NOISE_SHARE * blocks.noise if facts.ideal is None else TOLERANCE * (best - facts.ideal)
-    return worth_the_rest(going.gain_in(budget - n), max(scale * (1 - n / budget), facts.min_gain) / caution)
+    # Where the data are mostly noise, the loss starts near its end, and the distance says little.
+    tolerance = min(curve.small, LARGE * curve.progress)
+    return _weigh("At the latest pace, half the run would gain", gain, tolerance, facts, caution)
+
+
+def _level(curve: Curve, step: Observation, facts: Facts, caution: float) -> Verdict:
+    """A line through the last half of the run falls by less than the noise lets one see."""
+    if waiting := wait(curve.n_steps, caution * LEAST) or _slow_start(curve, facts, caution):
+        return waiting
+    # The noise of single minibatches dwarfs real gains, so it excuses only a small share of the whole move.
+    unseen = min(UNSEEN * curve.jitter, SMALL * curve.moved)
+    tolerance = max(unseen, curve.wander, UNSEEN * (step.scatter or 0.0), curve.small)
+    words = f"The last {round(curve.n_steps / 2)} steps gained at most"
+    verdict = _weigh(words, max(curve.most_fall, 0.0), tolerance, facts, caution)
+    return verdict._replace(worsening=-curve.most_fall > CLEAR * curve.jitter)
+
+
+def _weigh(words: str, gain: float, tolerance: float, facts: Facts, caution: float) -> Verdict:
+    tolerance = max(tolerance, facts.min_gain) / caution
+    return weigh(gain, tolerance, f"{words} {gain:.3g}; the tolerance for a gain is {tolerance:.3g}.")
+
+
+# Signs that a run is still gaining
+
+
+def _large_gain(curve: Curve, facts: Facts, caution: float) -> Verdict | None:
+    """A loss can fall by orders of magnitude: little beside its past may be much of what is left."""
+    target = facts.target(curve.blocks.whole.best_value)
+    if target is None:
+        return None
+    words = f"Much of the distance left is still being covered: the last {curve.n_steps // 2} steps gained"
+    verdict = _weigh(words, curve.gain, LARGE * distance(curve.best, target, curve.blocks), facts, caution)
+    return verdict if verdict.state is State.TRANSIENT else None
+
+
+def _is_slowing(curve: Curve) -> bool:
+    """A network that is leaving a saddle gains little, but more in each quarter than in the one before."""
+    at_half = min(curve.levels[: len(curve.levels) // 2 + 1])
+    at_three_quarters = min(curve.levels[: -curve.quarter])
+    last_quarter = at_three_quarters - min(curve.levels)
+    return last_quarter <= max(SLOWING * (at_half - at_three_quarters), CLEAR * curve.jitter)
+
+
+def _is_coming_back(curve: Curve) -> bool:
+    """After a warm-up, a warm restart or an instability, a loss is well above its best and falling fast."""
+    peak, clear = max(curve.levels[-curve.quarter :]), CLEAR * curve.jitter
+    return peak - curve.latest > clear and curve.latest - curve.best > clear

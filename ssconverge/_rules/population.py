@@ -76,9 +76,12 @@ def judge(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Ve
 def pace(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None:
     """A population cannot go much further than it is wide, however fast it has come."""
     found = pace_of_best(blocks, step, facts)
-    if found is None or step.leaders is None or step.level is None or step.scatter:
+    if found is None or step.leaders is None or step.level is None:
         return found
-    return found._replace(per_doubling=min(found.per_doubling, LAST_GAIN * (step.leaders - step.level)))
+    most = LAST_GAIN * (step.leaders - step.level)
+    if step.scatter:  # the width is then noise, and the median's latest gain says more
+        most = max(blocks.level_at(1 - RECENT) - blocks.level_at(1), 0.0) + step.scatter / 2
+    return found._replace(per_doubling=min(found.per_doubling, most))
 
 
 def _collapsed(blocks: Blocks, step: Observation, gain: float, facts: Facts, caution: float) -> Verdict:

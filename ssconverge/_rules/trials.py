@@ -91,7 +91,10 @@ def pace(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None:
     """While the leaders lie far apart, a new best is likely."""
     if step.leaders is None or step.level is None or not step.noise or blocks.n_steps < LEADERS:
         return None
-    return Pace(LEAD_SHARE * (step.leaders - step.level) + GAP_SHARE * step.noise / GAPS, facts.n_steps)
+    gap = step.noise / GAPS
+    if facts.ideal is not None:  # no find can be larger than what is left
+        gap = min(gap, step.level - facts.ideal)
+    return Pace(LEAD_SHARE * (step.leaders - step.level) + GAP_SHARE * gap, facts.n_steps)
 
 
 def _little_left(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict | None:

@@ -1,4 +1,4 @@
-"""The tests that the rules share. Each looks at the last half of the run, through a `Window`."""
+"""The tests that the rules for searches share. Each looks at the last half of the run, through a `Window`."""
 
 from __future__ import annotations
 
@@ -18,9 +18,6 @@ JITTER_CAP = 0.03  # of the progress: minibatch noise dwarfs real gains, so it e
 SCATTER_SHARE = 1.5  # a gain under this many deviations cannot be seen in one evaluation
 NOISE_SHARE = 0.02  # of the whole problem's noise: little, since solvers and searches stall and then go on
 SLOWING = 0.8  # the last quarter's gain over that of the quarter before
-FADING = 0.2  # gains that fall to this share from quarter to quarter may hide a slower phase,
-FADED_SHARE = 0.005  # so the run goes on until they are down to this share of the progress,
-FADED_NOISE = 1.75  # or to this many deviations
 MOVED = 5.0  # a move of this many standard errors is more than noise
 IDLE_STEPS = 300  # how long a run may be a slow start,
 IDLE_MOVE = 3.0  # while it has moved by less than this many noise deviations
@@ -51,7 +48,7 @@ class Window:
 
 def too_short(blocks: Blocks, least: float, caution: float) -> Verdict | None:
     """No verdict before `least` steps, nor on values whose range overflows."""
-    if waiting := _wait(blocks, max(caution * max(LEAST_STEPS, least), FEWEST_STEPS)):
+    if waiting := wait(blocks.n_steps, max(caution * max(LEAST_STEPS, least), FEWEST_STEPS)):
         return waiting
     return None if blocks.top - min(blocks.levels.full) < math.inf else Verdict()
 
@@ -69,13 +66,13 @@ def steady_level(
 def _slow_start(window: Window, caution: float) -> Verdict | None:
     """No verdict yet on a run that has hardly moved. The wait shrinks with the square of the move."""
     idle = min(IDLE_MOVE * max(window.noise, window.negligible) / window.moved, 1.0) ** 2
-    return _wait(window.blocks, caution * IDLE_STEPS * idle)
+    return wait(window.blocks.n_steps, caution * IDLE_STEPS * idle)
 
 
-def _wait(blocks: Blocks, needed: float) -> Verdict | None:
-    if blocks.n_steps >= needed:
+def wait(n_steps: int, needed: float) -> Verdict | None:
+    if n_steps >= needed:
         return None
-    return Verdict(evidence=f"Too little evidence yet: {blocks.n_steps} of the {needed:.0f} steps needed.")
+    return Verdict(evidence=f"Too little evidence yet: {n_steps} of the {math.ceil(needed)} steps needed.")
 
 
 def _small_gain(window: Window, facts: Facts, caution: float, progress_share: float) -> Verdict:
@@ -133,14 +130,12 @@ def pace_of_best(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None
 def _beside_progress(window: Window, share: float) -> float:
     """The gain that is nothing beside the progress so far. There is none until gains are slowing."""
     levels, quarter = window.levels, len(window.levels) // 4
-    (fall, error), before = line(levels[-quarter:]), max(line(levels[-2 * quarter : -quarter])[0], 0.0)
+    fall = line(levels[-quarter:])[0]
+    before = max(line(levels[-2 * quarter : -quarter])[0], 0.0)
     if fall > SLOWING * before:
         return 0.0
-    earlier = line(levels[-3 * quarter : -2 * quarter])[0]
     # The first steps often fall by orders of magnitude, which says nothing about the end.
     progress = (window.blocks.early - min(window.blocks.levels.full)) / window.unit
-    if fall - DOUBT * error < FADING * before or before < FADING * earlier:
-        return min(share * progress, max(FADED_SHARE * progress, FADED_NOISE * window.noise))
     return share * progress
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from .._observation import Observation, is_finite, objective, read
 from .._options import checked, documented
-from .._rules import RULES, Blocks, Facts, Verdict, kind_of
+from .._rules import Blocks, Facts, Verdict, judge, pace
 from .._trace import State
 from ._base import Detector, Explanation
 
@@ -68,17 +68,19 @@ class Plateau(Detector):
         else:
             due, step = is_finite(x) and self._blocks.add(_watched(x), x.scatter or 0.0, objective(x)), x
         if due:
-            self._step, rule = step, RULES[self._facts.kind or kind_of(step)]
-            self._take(rule.judge(self._blocks, step, self._facts, self.caution))
+            self._step = step
+            self._take(judge(self._blocks, step, self._facts, self.caution))
         return self.state
 
     def _take(self, verdict: Verdict) -> None:
         self.state, self.statistic, self._evidence, self._worsening, self._despite_schedule = verdict
 
     def explain_verdict(self) -> Explanation:
-        pace = RULES[self._facts.kind or kind_of(self._step)].pace(self._blocks, self._step, self._facts)
+        going = pace(self._blocks, self._step, self._facts)
+        if going is not None and self._worsening:  # the size of a rise is no promise of a gain
+            going = going._replace(per_doubling=0.0)
         return Explanation(
-            self._evidence, "gain / tolerance", 1.0, self._worsening, self._despite_schedule, pace
+            self._evidence, "gain / tolerance", 1.0, self._worsening, self._despite_schedule, going
         )
 
     @property

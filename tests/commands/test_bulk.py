@@ -27,6 +27,7 @@ RATES = {
     "constant": np.full(SIZE, 0.1),
     "drop": np.where(T < 12_000, 0.1, 0.01),
     "warm-up and decay": np.interp(T, [0, 500, 14_000], [0, 0.1, 0.001]),
+    "dies away": 0.1 ** (T // 2000),
     "restarts": 1.01 + np.cos(T % 4000 * np.pi / 4000),
 }
 

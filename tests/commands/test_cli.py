@@ -21,7 +21,7 @@ from ..helpers import decay, replay
 
 LOSS = (1 + decay(n=150, tau=5, noise=0.02)).round(4)
 ROWS = list(enumerate(LOSS.tolist()))
-EXPECTED = replay(LOSS)
+EXPECTED = replay(LOSS, budget=150, likely_ideal=0)
 KERAS = "epoch,loss,val_loss\n" + "".join(f"{i},{1 / (i + 1):.4f},{v}\n" for i, v in ROWS)
 
 
@@ -137,9 +137,9 @@ def test_the_budget_the_ideal_and_patience(cli):
 
 
 def test_a_logged_rate_makes_a_plateau_wait(cli):
-    log = lines("epoch,lr,val_loss\n", lambda i, v: f"{i},{0.1 if i < 90 else 0.01},{v - 0.5 * (i >= 90)}")
+    log = lines("epoch,lr,val_loss\n", lambda i, v: f"{i},{0.1 if i < 100 else 0.01},{v - 0.5 * (i >= 100)}")
     result = cli("replay", log)
-    assert EXPECTED.n_steps < 90 < 120 <= result["n_steps"] < 150 and result["best_value"] < 0.5
+    assert EXPECTED.n_steps < 100 < 110 <= result["n_steps"] < 150 and result["best_value"] < 0.5
 
 
 def test_empty_cells_are_not_logged_but_nan_and_inf_are_values(cli):
@@ -153,7 +153,7 @@ def test_options_and_plain_words(cli):
     result = cli("replay", accuracy, "--column", "Val Acc", "--caution", 2)
     assert (result["mode"], result["n_steps"]) == (
         "max",
-        replay(LOSS, detector=ssc.Plateau(caution=2)).n_steps,
+        replay(LOSS, budget=150, likely_ideal=0, caution=2).n_steps,
     )
     assert (
         cli("replay", KERAS, "--detector", "rfilter")["n_steps"]

@@ -119,3 +119,18 @@ def test_directions(mode, names):
 def test_the_validation_loss_is_never_guessed():
     assert validation_loss(["loss", "train_loss", "Loss/valid", "val_acc"]) == "Loss/valid"
     assert validation_loss(["loss", "train_loss"]) is validation_loss(["val_loss", "eval_loss"]) is None
+
+
+@pytest.mark.parametrize("rates", [0.1 ** (EPOCHS // 10), 0.8**EPOCHS], ids=["steps", "exponential"])
+def test_a_rate_that_has_died_away_holds_no_stop(rates):
+    monitor, stops = ssc.Monitor(), []
+    for value, rate in zip(1 + 0.7**EPOCHS, rates):
+        monitor.load_state_dict(through_json(monitor.state_dict()))
+        stops.append(monitor.update(value, lr=rate, hold=True))
+    assert 1e-8 < rates[stops.index(True)] < 2e-3
+
+
+def test_the_low_rate_before_a_warm_restart_still_holds():
+    cycles = (1 + np.cos(np.pi * (EPOCHS % 90) / 90)) / 2
+    monitor = ssc.Monitor()
+    assert not any(monitor.update(1 + 0.7**t, lr=rate, hold=True) for t, rate in enumerate(cycles))

@@ -30,7 +30,7 @@ class Run:
 
     folder: Path
     curve: object = None
-    budget: int = 200
+    budget: int = 170
     metric: str = "loss"
     crash: int | None = None
     resume: bool = False

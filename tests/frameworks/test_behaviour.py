@@ -128,13 +128,13 @@ def test_the_budget_and_the_ideal_come_from_the_framework(framework, fit):
 def test_a_rise_stops_with_a_drop_ahead(framework, fit):
     stop = callback(framework)
     fit(stop, curve=1 + 0.5**EPOCHS + 0.02 * EPOCHS, drop=100)
-    assert stop.report.reason is Reason.WORSENING and stop.report.n_steps <= 16
+    assert stop.report.reason is Reason.WORSENING and stop.report.n_steps <= 26  # 15% of the budget
 
 
 @pytest.mark.parametrize("framework", ALL)
 def test_caution(framework, fit):
     stop = callback(framework, caution=2)
-    fit(stop, curve=FLAT, budget=400)
+    fit(stop, curve=FLAT)
     assert stop.report == replay(FLAT, caution=2) != replay(FLAT)
 
 

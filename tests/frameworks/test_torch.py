@@ -72,3 +72,18 @@ def test_the_scheduler_cuts_until_a_cut_gains_nothing():
         if scheduler.step(value + max(scheduler.get_last_lr()[0], 0.25)):  # the third cut gains nothing
             break
     assert scheduler.report.stopped and scheduler.get_last_lr() == [0.125]
+
+
+@pytest.mark.parametrize("batches", [1, 7])
+@pytest.mark.parametrize(("drop", "holds"), [(90, True), (100, False), (500, False)])
+def test_only_a_drop_within_the_budget_holds_a_plateau(batches, drop, holds):
+    optimizer = torch.optim.SGD(network().parameters(), lr=1)
+    scheduler = kinds.MultiStepLR(optimizer, [drop * batches + (not holds)])
+    stop = SteadyStateCallback(scheduler=scheduler, budget=100)
+    for value in FLAT[:80]:
+        for _ in range(batches):
+            optimizer.step()
+            scheduler.step()
+        if stop(value):
+            break
+    assert stop.report.stopped != holds

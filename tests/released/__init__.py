@@ -26,7 +26,8 @@ FRAMEWORKS = [
     for name in ("torch", "lightning", "keras", "transformers", "xgboost", "lightgbm", "ray")
 ]
 # Where the rule has changed since that format, old state must go on as an uninterrupted run does today.
-MOVED = {(1, "scipy"), (1, "optuna")}
+CURVES = ["Plateau", "Monitor", "torch scheduler", *(module.split(".")[-1] for module in FRAMEWORKS)]
+MOVED = {(1, "scipy"), (1, "optuna"), *((version, name) for version in (1, 2) for name in CURVES)}
 
 
 def recorded(name):
@@ -157,9 +158,9 @@ def check_signatures(module_name):
     assert signatures(module_name) == recorded("signatures")[module_name], "run python -m tests.released"
 
 
-def unpack(folder):
-    """The files that the first release wrote, and what it reported of each."""
-    with zipfile.ZipFile(FOLDER / "files_v1.zip") as archive:
+def unpack(folder, version):
+    """The files that a release wrote, and what it reported of each."""
+    with zipfile.ZipFile(FOLDER / f"files_v{version}.zip") as archive:
         archive.extractall(folder)
     return json.loads((folder / "reports.json").read_text())
 

@@ -1,10 +1,12 @@
 import json
+import os
 
 from ssconverge._state import FORMAT_VERSION
 
 from . import CORE, CORE_STATES, FOLDER, FRAMEWORK_STATES, FRAMEWORKS, extends, recorded, signatures
 from .users import SAVED_AT, STREAM
 
+os.environ.setdefault("KERAS_BACKEND", "torch")
 pinned = {module: signatures(module) for module in CORE + FRAMEWORKS}
 for module, old in recorded("signatures").items():
     for name, signature in old.items():

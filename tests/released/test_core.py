@@ -26,17 +26,17 @@ def test_public_signatures(module):
     released.check_signatures(module)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", released.CORE_STATES)
 def test_saved_state_loads_and_goes_on(name, version):
     released.check_state(version, name, *released.CORE_STATES[name])
 
 
-@pytest.fixture(scope="module")
-def old(tmp_path_factory):
-    """Opens a pickle of the first release, checks its report, and takes it through today's format too."""
-    folder = tmp_path_factory.mktemp("v1")
-    reports = released.unpack(folder)
+@pytest.fixture(scope="module", params=[1, 2])
+def old(request, tmp_path_factory):
+    """Opens a pickle of a release, checks its report, and takes it through today's format too."""
+    folder = tmp_path_factory.mktemp("old")
+    reports = released.unpack(folder, request.param)
 
     def load(name):
         item = pickle.loads(pickle.dumps(pickle.loads((folder / f"{name}.pickle").read_bytes())))
