@@ -152,8 +152,9 @@ class SteadyStateCallback(_Loop):
         n = 1 if report.stopped else report.n_steps + 1
         if self.budget is None or n > self.budget:
             return math.inf
-        for_each = max(math.ceil(getattr(scheduler, "last_epoch", 0) / n), 1)
-        return for_each * (self.budget - n) + 1
+        done = getattr(scheduler, "last_epoch", 0)
+        for_each = max(math.ceil(done / n), 1)
+        return for_each * self.budget - done
 
     def update(self, value: Any, *, lr: Any = None, hold: bool | str = False) -> bool:
         """Take one evaluation; True means stop. `lr` and `hold` are those of `Monitor.update`."""

@@ -29,7 +29,7 @@ OPTIONS = {
         optional(partial(_checks.integer, minimum=1)),
         "int, optional",
         "The most steps that the run may take. It may stop once the rest of them would gain little. A "
-        "budget delays a stop only in a curve's first 40 steps. Adapters fill it in where their "
+        "curve is not judged in the first 15% of them, up to 40 steps. Adapters fill it in where their "
         "framework knows it.",
     ),
     "ideal": Option(

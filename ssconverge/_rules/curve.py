@@ -42,7 +42,7 @@ SLOWING = 0.8  # the last quarter's gain over that of the quarter before
 
 # A smooth curve shows its pace in the last sixth of the run,
 SMOOTH_STEPS = 10  # or in this many steps if that is more,
-STEEP = 0.2  # if its last half gained under this share of the distance: a steep fall often pauses
+STEEP = 0.2  # if its last half gained under this share of distance and progress: steep falls pause
 
 
 class Curve:
@@ -80,7 +80,9 @@ class Curve:
     @property
     def smooth_gain(self) -> float | None:
         """The same, at the pace of the last sixth alone."""
-        if self.distance is None or self.n_steps < LEAST or self.late_gain > STEEP * self.distance:
+        if self.distance is None or self.n_steps < LEAST:
+            return None
+        if self.late_gain > STEEP * min(self.distance, self.progress):
             return None
         n_blocks = round(max(self.n_steps / 6, SMOOTH_STEPS) / self.blocks.size)
         gained = max(self.blocks.records[-1 - n_blocks] - self.blocks.latest, 0.0)
@@ -94,6 +96,14 @@ class Curve:
             return SMALL * self.distance
         # The first steps often fall by orders of magnitude, which says nothing about the end.
         return TINY * (self.blocks.early - min(self.levels))
+
+    @property
+    def small_so_soon(self) -> float:
+        """The same, for a test that comes early in the budget.
+
+        Where most of a loss can never be removed, a run starts near its end and the distance says little.
+        """
+        return min(self.small, LARGE * self.progress)
 
 
 def judge(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict:
@@ -187,9 +197,7 @@ def _smooth(curve: Curve, facts: Facts, caution: float) -> Verdict | None:
     gain = curve.smooth_gain
     if gain is None or wait(curve.n_steps, caution * LEAST) or _slow_start(curve, facts, caution):
         return None
-    # Where the data are mostly noise, the loss starts near its end, and the distance says little.
-    tolerance = min(curve.small, LARGE * curve.progress)
-    return _weigh("At the latest pace, half the run would gain", gain, tolerance, facts, caution)
+    return _weigh("At the latest pace, half the run would gain", gain, curve.small_so_soon, facts, caution)
 
 
 def _level(curve: Curve, step: Observation, facts: Facts, caution: float) -> Verdict:
@@ -198,7 +206,7 @@ def _level(curve: Curve, step: Observation, facts: Facts, caution: float) -> Ver
         return waiting
     # The noise of single minibatches dwarfs real gains, so it excuses only a small share of the whole move.
     unseen = min(UNSEEN * curve.jitter, SMALL * curve.moved)
-    tolerance = max(unseen, curve.wander, UNSEEN * (step.scatter or 0.0), curve.small)
+    tolerance = max(unseen, curve.wander, UNSEEN * (step.scatter or 0.0), curve.small_so_soon)
     words = f"The last {round(curve.n_steps / 2)} steps gained at most"
     verdict = _weigh(words, max(curve.most_fall, 0.0), tolerance, facts, caution)
     return verdict._replace(worsening=-curve.most_fall > CLEAR * curve.jitter)

@@ -175,3 +175,13 @@ def test_an_exact_approach_to_the_ideal_ends_at_a_rounding_error():
 def test_a_run_that_blows_up_promises_no_gain():
     report = replay(0.2 + 0.5**EPOCHS + 1e-6 * 3.0**EPOCHS, budget=100, ideal=0)
     assert report.reason is Reason.WORSENING and report.expected_gain == 0
+
+
+def test_a_loss_with_a_high_floor_is_followed_while_it_gains_much_of_its_progress():
+    values = 0.67 + 0.02 * np.exp(-np.arange(1000) / 40)
+    assert replay(values, budget=1000, ideal=0).best_value - 0.67 < 0.02 / 50
+
+
+def test_a_flat_tread_of_a_staircase_is_no_end():
+    values = 0.15 - 0.01 * (np.arange(200) // 25)
+    assert not replay(values, budget=1000, ideal=0).stopped

@@ -78,7 +78,7 @@ def test_the_scheduler_cuts_until_a_cut_gains_nothing():
 @pytest.mark.parametrize(("drop", "holds"), [(90, True), (100, False), (500, False)])
 def test_only_a_drop_within_the_budget_holds_a_plateau(batches, drop, holds):
     optimizer = torch.optim.SGD(network().parameters(), lr=1)
-    scheduler = kinds.MultiStepLR(optimizer, [drop * batches + (not holds)])
+    scheduler = kinds.MultiStepLR(optimizer, [drop * batches])
     stop = SteadyStateCallback(scheduler=scheduler, budget=100)
     for value in FLAT[:80]:
         for _ in range(batches):
