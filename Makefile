@@ -1,14 +1,15 @@
-# Each target sets up what it needs in .venv, or in .venv-oldest.
+# Each target sets up what it needs in .venv, .venv-oldest or .venv-keras.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
+KERAS := $(VENV)-keras
 # Most of what is installed is never imported, so Python is left to compile what it needs.
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := -m pip install -q --no-compile -e
-CORE := -m pytest -q -n 2 --ignore tests/frameworks
+CORE := -m pytest -q -n 2 --ignore tests/frameworks --ignore tests/keras_backends
 
-.PHONY: demo test test-core test-oldest lint docs
+.PHONY: demo test test-core test-oldest test-keras lint docs
 
 demo: $(VENV)/.base
 	$(BIN)/ssconverge demo
@@ -23,6 +24,11 @@ test-core: $(VENV)/.test
 test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/python $(CORE)
 
+# Keras on its other two back ends; `test` has the one on PyTorch.
+test-keras: $(KERAS)/.installed
+	KERAS_BACKEND=jax $(KERAS)/bin/python -m pytest -q tests/keras_backends
+	KERAS_BACKEND=tensorflow $(KERAS)/bin/python -m pytest -q tests/keras_backends
+
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -32,11 +38,15 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs $(VENV)/.test-frameworks
 	$(BIN)/sphinx-build -q -E -W --keep-going -d build/doctrees docs build/site
 
-$(BIN)/python $(OLDEST)/bin/python:
+$(BIN)/python $(OLDEST)/bin/python $(KERAS)/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)
 
 $(OLDEST)/.installed: pyproject.toml | $(OLDEST)/bin/python
 	$(OLDEST)/bin/python $(INSTALL) ".[test-oldest]"
+	touch $@
+
+$(KERAS)/.installed: pyproject.toml | $(KERAS)/bin/python
+	$(KERAS)/bin/python $(INSTALL) ".[test-keras]"
 	touch $@
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python

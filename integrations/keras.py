@@ -22,7 +22,8 @@ from ._common.callers import caller_locals, calling_object
 from ._common.options import documented
 from ._common.runs import Start
 from ._training import peers
-from ._training.keras_parts import KerasNetwork, Schedules
+from ._training.average import already_averaged
+from ._training.keras_parts import KerasNetwork, Schedules, optimizers
 from ._training.network import NetworkAdapter
 
 __all__ = ["SteadyStateCallback"]
@@ -46,6 +47,11 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
     @property
     def _unit(self) -> str:  # type: ignore[override]
         return "epochs" if self._fit.validation_freq == 1 else "evaluations"
+
+    @property
+    def async_safe(self) -> bool:
+        """Tells Keras that it need not wait for us after each batch."""
+        return not self.average
 
     def _configure(self, arguments: Mapping[str, Any]) -> None:
         keras.callbacks.Callback.__init__(self)
@@ -73,9 +79,12 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
         others = getattr(calling_object("keras", keras.callbacks.CallbackList), "callbacks", [])
         with self._claim.lock:
             self._claim.take(threading.current_thread())
+            self._recover()
             self._model = self._given.pop(threading.get_ident(), self.model)
             self._fit = fit = _Fit(others, caller_locals("keras", "fit"))
             peers.join(self, self.params)
+            if self.average and any(item.use_ema for item in optimizers(self.model)):
+                raise already_averaged("The optimizer has use_ema=True")
             if fit.backup and (path := self._backup(fit.backup, ".json")).exists():
                 state = json.loads(path.read_text("utf-8"))
                 if (file := fit.backup / state.get("weights_file", path.name)) != path and file.exists():
@@ -104,6 +113,7 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
             if not fit.training:  # by now a backup has put its weights in the model
                 fit.training = True
                 self._take_network(self._model)
+            self._take_average_out()
             self._before_training_step()
             stopped = self.report.stopped
             if self._metric:
@@ -117,6 +127,17 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
                 else NO_SCHEDULE
             )
 
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        if self.average:
+            with self._claim.turn(threading.current_thread()):
+                self._after_training_step()
+
+    def on_test_begin(self, logs: Any = None) -> None:
+        """The average stays in until the next epoch, so that every callback sees what was validated."""
+        if self._claim.is_held and self._fit.training:
+            with self._claim.turn(threading.current_thread()):
+                self._put_average_in()
+
     def on_test_batch_begin(self, batch: int, logs: Any = None) -> None:
         if batch == 0 and self._claim.is_held and self._fit.training:
             with self._claim.turn(threading.current_thread()):
@@ -127,6 +148,8 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
         with self._claim.turn(threading.current_thread()):
             name = self._wanted(logs) or "val_loss"
             if name in logs:
+                if self.average and not self._metric and name in self.model.get_metrics_result():
+                    raise ValueError(f"average=True needs a validation metric, and {name!r} is from training")
                 if not self._metric:
                     self._watch(name, self._own_direction(name), self._own_ideal(name))
                 self._plan(epoch + 1, self.params["epochs"])
@@ -145,8 +168,9 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
         """The weights are written when they change, and before the state that names them."""
         state, weights = self._saved_apart()
         folder.mkdir(parents=True, exist_ok=True)
-        file, partial = self._backup(folder, f"-{self._best_position}.npz"), self._backup(folder, ".new")
-        if weights and (self._best_position == self._run.position or not file.exists()):
+        changed_at = self._run.position if self.average else self._best_position
+        file, partial = self._backup(folder, f"-{changed_at}.npz"), self._backup(folder, ".new")
+        if weights and (changed_at == self._run.position or not file.exists()):
             with partial.open("wb") as stream:
                 _write(stream, weights)
             partial.replace(file)

@@ -17,6 +17,7 @@ with needs("lightning"):
 from ._common.callers import caller_locals
 from ._common.options import documented
 from ._common.runs import Start
+from ._training.average import SHARDED, already_averaged
 from ._training.torch_base import TorchAdapter, agree
 from ._training.torch_schedules import outlook
 from ._training.torch_weights import TorchNetwork
@@ -48,6 +49,7 @@ class SteadyStateCallback(TorchAdapter, callbacks.EarlyStopping):  # type: ignor
         self._at_epoch_end = False  # whether the metric is logged only after validation has ended
         self._last_logged: Any = None
         self._awaits_averaging = False
+        self._step_before_batch = 0
 
     @property
     def state_key(self) -> str:
@@ -66,8 +68,14 @@ class SteadyStateCallback(TorchAdapter, callbacks.EarlyStopping):  # type: ignor
         if not self._scoring:  # Lightning 2.5.0 keeps an earlier fit's stop, and would train nothing
             trainer.should_stop = False
 
-    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+    def _add_swapper(self, trainer: Any) -> None:
+        """In a new list, since Lightning is going through the old one."""
+        if self.average and not any(swapper.stopper is self for swapper in _callbacks(trainer, _Swapper)):
+            trainer.callbacks = [_Swapper(self), *trainer.callbacks]
+
+    def teardown(self, trainer: Any, pl_module: LightningModule, stage: str) -> None:
         self._scoring = False
+        trainer.callbacks = [item for item in trainer.callbacks if not isinstance(item, _Swapper)]
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # A checkpoint's state is loaded by now, and is at the checkpoint's own position.
@@ -75,6 +83,10 @@ class SteadyStateCallback(TorchAdapter, callbacks.EarlyStopping):  # type: ignor
         with self._claim.lock:
             self._begin_training(trainer, Start((pl_module,), position), trainer.strategy)
             self._take_network(pl_module)
+            self._add_swapper(trainer)
+            if self.average:
+                _refuse_to_average(trainer)
+                self._check_averaging(trainer.optimizers)
             if self.report.stopped:
                 trainer.should_stop = True
 
@@ -83,6 +95,14 @@ class SteadyStateCallback(TorchAdapter, callbacks.EarlyStopping):  # type: ignor
             with self._claim.turn(trainer):
                 self._before_training_step()
         self._keeper.drop_evaluation()
+        self._step_before_batch = trainer.global_step
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *batch: Any) -> None:
+        # Lightning does not count the steps of a module that bypasses its optimizer wrapper.
+        stepped = trainer.global_step != self._step_before_batch or not pl_module.automatic_optimization
+        if self.average and stepped:
+            with self._claim.turn(trainer):
+                self._after_training_step()
 
     def on_validation_batch_start(
         self,
@@ -103,6 +123,8 @@ class SteadyStateCallback(TorchAdapter, callbacks.EarlyStopping):  # type: ignor
                 self._at_epoch_end = not self._evaluate(trainer) and not self._metric
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._average.was_evaluated:  # for the checkpoints, which come next
+            self._put_average_in()
         if self._at_epoch_end or not (trainer.enable_validation and sum(_batches(trainer))):
             with self._claim.turn(trainer):
                 if not self._evaluate(trainer) and not self._metric:
@@ -118,6 +140,8 @@ class SteadyStateCallback(TorchAdapter, callbacks.EarlyStopping):  # type: ignor
         self._last_logged = logged
         if step is None:
             return False
+        if self.average and not self._metric and _is_from_training(trainer, name):
+            raise ValueError(f"average=True needs a validation metric, and {name!r} is from training")
         if not self._metric:
             self._watch(name or "val_loss", _own_direction(trainer, name))
         self._plan(*_progress(trainer))
@@ -184,6 +208,42 @@ class SteadyStateCallback(TorchAdapter, callbacks.EarlyStopping):  # type: ignor
         if self._interrupted and self._interrupted[0] == id(sys.exception()):
             weights = checkpoint.get("current_model_state", checkpoint["state_dict"])
             weights.update({name: value for name, value in self._interrupted[1].items() if name in weights})
+
+
+class _Swapper(callbacks.Callback):
+    """Goes before all other callbacks, so that they validate with the average and train without it."""
+
+    def __init__(self, stopper: SteadyStateCallback) -> None:
+        self.stopper = stopper
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if _is_fitting(trainer):
+            self.stopper._put_average_in()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self.stopper._at_epoch_end:  # or else the metric is yet to be computed
+            self._take_out()
+
+    def _take_out(self, *_: Any) -> None:
+        self.stopper._take_average_out()
+
+    on_train_epoch_start = on_train_batch_start = on_train_end = on_exception = _take_out  # type: ignore[assignment]
+
+
+def _refuse_to_average(trainer: Trainer) -> None:
+    if _has_swa(trainer) or _callbacks(trainer, getattr(callbacks, "WeightAveraging", ())):
+        raise already_averaged("One of Lightning's callbacks averages the weights")
+    if any(word in type(trainer.strategy).__name__ for word in ("FSDP", "DeepSpeed", "ModelParallel")):
+        raise ValueError(SHARDED)
+
+
+def _is_from_training(trainer: Trainer, name: str) -> bool:
+    logged = {
+        result.meta.name
+        for result in trainer.fit_loop.epoch_loop._results.result_metrics
+        if result.meta.fx == "training_step"
+    }
+    return not logged.isdisjoint([name, name.removesuffix("_step"), name.removesuffix("_epoch")])
 
 
 MINIMUM, AVERAGING = "min_epochs or min_steps", "the weight averaging to begin"

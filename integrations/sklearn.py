@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections.abc import Callable
 from typing import Any, Self
@@ -22,7 +21,6 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import GroupShuffleSplit, train_test_split
 from sklearn.multioutput import MultiOutputClassifier
-from sklearn.neural_network import MLPClassifier, MLPRegressor
 from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d, get_tags
 from sklearn.utils.class_weight import compute_class_weight, compute_sample_weight
 from sklearn.utils.metaestimators import available_if
@@ -32,6 +30,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ssconverge import Detector, Monitor, RandomSubsetLoss, Reason, _checks, _metrics, _migration
 
 from ._common.options import FOR_MONITOR, documented
+from ._training.sklearn_epochs import Epochs
 from ._training.sklearn_losses import losses
 
 __all__ = ["SteadyStateClassifier", "SteadyStateRegressor"]
@@ -50,6 +49,9 @@ _PARAMETERS = """
         comes to under two rows.
     scoring : str or callable, optional
         A scikit-learn scorer to watch, in place of the estimator's own loss.
+    average : bool
+        Whether to keep a running average of the weights, watch that, and return the best average. It is
+        usually better than any epoch's own weights. An SGD estimator that averages keeps its own average.
     ...
     random_state : int, RandomState or None
         Seeds the split, the shuffles and the subsets, and the estimator if it has no seed of its own.
@@ -85,6 +87,7 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         warmup: int = 0,
         verbose: bool = False,
         random_state: Any = None,
+        average: bool = False,
     ) -> None:
         self.estimator = estimator
         self.max_epochs = max_epochs
@@ -98,6 +101,7 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         self.warmup = warmup
         self.verbose = verbose
         self.random_state = random_state
+        self.average = average
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -129,23 +133,20 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         watched = of_classes if weights is None else weights * (1 if of_classes is None else of_classes)
         observe = self._watcher(X[watch], y[watch], None if watched is None else watched[watch], rng)
 
-        best = None
+        epochs = Epochs(model, monitor, self.average and not any(_parameters(model, "average").values()))
         try:
             for epoch in range(max_epochs):
                 rows = rng.permutation(train)
                 options = fit_options | ({} if weights is None else {"sample_weight": weights[rows]})
                 # The data were checked above, and the parameters by the first epoch.
                 with config_context(assume_finite=True, skip_parameter_validation=epoch > 0):
-                    _train_epoch(model, X[rows] if sparse.issparse(X) else X.take(rows, 0), y[rows], options)
-                    stop = monitor.update(observe(model))
-                if monitor.report.best_step == epoch:
-                    best = copy.deepcopy(model)
-                if stop:
-                    break
+                    epochs.train(X, y, rows, options)
+                    if epochs.judge(observe):
+                        break
         finally:  # an interrupted fit keeps its best model too
             self.report_, self.n_iter_ = monitor.report, monitor.report.n_steps
             if self.n_iter_:
-                self.estimator_ = model if best is None else best
+                self.estimator_ = epochs.best
         if self.report_.reason is Reason.RUNNING:
             message = f"The loss was not yet steady after max_epochs={max_epochs}. {self.report_.evidence}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -165,6 +166,7 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
             options["budget"] = max_epochs
         if options["ideal"] is None:
             options["ideal"] = ideal
+        options["average"] = self.average
         return Monitor(
             kind="curve", mode=mode, name=name, unit="epochs", verbose=bool(self.verbose), **options
         )
@@ -213,14 +215,6 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         tags.input_tags.positive_only = inner.input_tags.positive_only
         tags.target_tags.multi_output = inner.target_tags.multi_output
         return tags
-
-
-def _train_epoch(model: Any, X: Any, y: Any, options: dict[str, Any]) -> None:
-    epochs = len(getattr(model, "loss_curve_", ()))
-    model.partial_fit(X, y, **options)
-    # An MLP turns Ctrl-C into a warning, and returns with its epoch unfinished.
-    if isinstance(model, MLPClassifier | MLPRegressor) and len(model.loss_curve_) == epochs:
-        raise KeyboardInterrupt
 
 
 def _parameters(model: Any, name: str) -> dict[str, Any]:

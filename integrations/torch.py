@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Self
 
 from ssconverge import Detector, State, _checks
@@ -17,8 +18,11 @@ with needs("torch"):
 
 from ._common.options import FOR_MONITOR, documented
 from ._common.runs import Claim, Start
+from ._training.average import Average
 from ._training.torch_base import TorchAdapter, agree
+from ._training.torch_hooks import StepHooks
 from ._training.torch_schedules import outlook, unwrapped
+from ._training.torch_weights import bare
 
 __all__ = ["SteadyStateCallback", "SteadyStateLR"]
 
@@ -37,6 +41,9 @@ class _Loop(TorchAdapter):
     def model(self, model: torch.nn.Module | None) -> None:
         if model is not None and not isinstance(model, torch.nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, got {_checks.shown(model)}")
+        if self._network is not None and model is not self._network:
+            self._take_average_out()
+            self._average = Average()
         self._network = model
         if not self.report.n_steps:
             self._take_network(model)
@@ -70,7 +77,8 @@ class _Loop(TorchAdapter):
         with self._claim.turn(thread):
             self._claim.take(thread)
             if self._run.is_other(start) or self.report.stopped:  # a loop leaves at a stop
-                self._begin_loop()
+                with self._keeping_average():
+                    self._begin_loop()
             self._run.follow(start)
             if self.sync:
                 step, ahead = agree(step, ahead)
@@ -79,7 +87,17 @@ class _Loop(TorchAdapter):
             if stopped:
                 self._claim.release()
                 self._restore()
+                self._average = Average()
             return stopped
+
+    @contextmanager
+    def _keeping_average(self) -> Iterator[None]:
+        """A new run shows itself only at its first evaluation, and its average has begun by then."""
+        average, self._average = self._average, Average()
+        try:
+            yield
+        finally:
+            self._average = average
 
 
 @documented
@@ -95,6 +113,8 @@ class SteadyStateCallback(_Loop):
         The network whose best weights to keep.
     scheduler : scheduler or list of them, optional
         A plateau waits while one has a change of the rate ahead, or cuts that still help.
+    optimizer : torch.optim.Optimizer or list of them, optional
+        For ``average=True``: its steps update the average. Validate inside `averaged`.
     mode : {"min", "max"}
         Whether lower or higher is better.
     ...
@@ -109,8 +129,11 @@ class SteadyStateCallback(_Loop):
     <Reason.STEADY: 'steady'>
     """
 
-    _options = ("mode", "restore_best", "sync", *FOR_MONITOR)
-    _kept = ("model", "scheduler", "detector", "verbose")
+    _options = ("mode", "restore_best", "sync", "average", *FOR_MONITOR)
+    _kept = ("model", "scheduler", "optimizer", "detector", "verbose")
+    _live = (*_Loop._live, "_hooks", "_optimizer")
+    _how_to_validate = "validate inside `with stop.averaged():`, after the optimizer's last step"
+    _optimizer: Any = None
 
     def __init__(
         self,
@@ -127,16 +150,67 @@ class SteadyStateCallback(_Loop):
         detector: Detector | None = None,
         warmup: int = 0,
         verbose: bool = False,
+        optimizer: Any = None,
+        average: bool = False,
     ) -> None:
         _checks.choice("mode", mode, ("min", "max"))
         self._configure(locals())
         self.model = model
         self.scheduler = scheduler
         self._schedulers()
+        self.optimizer = optimizer
+
+    @property
+    def optimizer(self) -> Any:
+        return self._optimizer
+
+    @optimizer.setter
+    def optimizer(self, optimizer: Any) -> None:
+        given = [bare(item) for item in _listed(optimizer)]
+        if not all(isinstance(item, torch.optim.Optimizer) for item in given):
+            raise TypeError(f"optimizer must be a torch optimizer, got {_checks.shown(optimizer)}")
+        if self.average and given and self.model is not None:
+            self._check_averaging(given)
+            trained = {
+                id(weight) for item in given for group in item.param_groups for weight in group["params"]
+            }
+            if trained.isdisjoint(map(id, self.model.parameters())):
+                raise ValueError(
+                    "the optimizer trains none of the model's weights, so there is nothing to average"
+                )
+        self._optimizer = optimizer
+        self._hook_up()
+
+    def _hook_up(self) -> None:
+        optimizers = [bare(item) for item in _listed(self._optimizer)] if self.average else []
+        self._hooks = StepHooks(optimizers, self._after_training_step)
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        super().__setstate__(pickled)
+        self._recover()
+        self._hook_up()
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._hook_up()
+
+    def __enter__(self) -> Self:
+        self._check_parts()
+        return super().__enter__()
+
+    def _check_parts(self) -> None:
+        if self.average and (self.model is None or not _listed(self.optimizer)):
+            raise ValueError("average=True needs both model= and optimizer=, whose steps update the average")
+
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """Inside this block the model holds the average. With ``average=False`` it does nothing."""
+        self._check_parts()
+        with self._holding_average():
+            yield
 
     def _schedulers(self) -> list[Any]:
-        given = self.scheduler if isinstance(self.scheduler, list | tuple) else [self.scheduler]
-        found = [unwrapped(item) for item in given if item is not None]
+        found = [unwrapped(item) for item in _listed(self.scheduler)]
         if not all(
             hasattr(item, "optimizer") or (hasattr(item, "step") and not hasattr(item, "zero_grad"))
             for item in found
@@ -158,6 +232,7 @@ class SteadyStateCallback(_Loop):
 
     def update(self, value: Any, *, lr: Any = None, hold: bool | str = False) -> bool:
         """Take one evaluation; True means stop. `lr` and `hold` are those of `Monitor.update`."""
+        self._check_parts()
         step, given, schedulers = read(value), Outlook.checked(lr, hold), self._schedulers()
         found = outlook(
             [getattr(item, "optimizer", None) for item in schedulers],
@@ -167,6 +242,11 @@ class SteadyStateCallback(_Loop):
         return self._take(step, Outlook(rate, given.hold or found.hold, found.reducible))
 
     __call__ = update
+
+
+def _listed(given: Any) -> list[Any]:
+    items = given if isinstance(given, list | tuple) else [given]
+    return [item for item in items if item is not None]
 
 
 @documented

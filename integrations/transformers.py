@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ with needs("transformers"):
 from ._common.options import documented
 from ._common.runs import Start
 from ._training import peers
+from ._training.average import SHARDED
 from ._training.torch_base import TorchAdapter, agree
 from ._training.torch_schedules import outlook
 
@@ -27,8 +29,8 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
     """Stop a Trainer on steady state, in place of ``EarlyStoppingCallback``.
 
     The Trainer's default rate decays until its last step, so by default only a rise stops it. For a
-    plateau too, choose a constant ``lr_scheduler_type``, or pass ``wait_for_schedule=False``. To get the
-    best weights back after an exception too, run ``train`` inside ``with callback:``.
+    plateau too, pass ``average=True``, or choose a constant ``lr_scheduler_type``. To get the best weights
+    back after an exception too, run ``train`` inside ``with callback:``.
 
     Parameters
     ----------
@@ -38,6 +40,12 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
     """
 
     _framework = "transformers"
+    _live = (*TorchAdapter._live, "_left_to_trainer")
+    _left_to_trainer = False
+
+    @property
+    def _restores(self) -> bool:
+        return super()._restores and not self._left_to_trainer
 
     def _forget(self) -> None:
         super()._forget()
@@ -52,6 +60,8 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if args.eval_strategy == "no":
             raise ValueError("eval_strategy must be 'steps' or 'epoch', or there is no metric to watch")
+        if self.average and (args.fsdp or args.deepspeed):
+            raise ValueError(SHARDED)
         model = kwargs["model"]
         with self._claim.lock:
             peers.join(self, state)
@@ -60,9 +70,12 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
             # What a checkpoint holds is at the checkpoint's own position.
             position = None if saved else state.global_step and state.global_step + 1
             self._begin_training(model, Start((model,), position), state)
-            self._take_network(None if self._is_left_to_trainer(args) else model)
+            self._left_to_trainer = self._is_left_to_trainer(args)
+            self._take_network(model)
+            self._check_averaging([kwargs["optimizer"]])
             if self.report.stopped:
-                self._stay_stopped()
+                if not self._left_to_trainer:
+                    self._stay_stopped()
                 control.should_training_stop = True
 
     def _stored_weights(self, args: Any, state: Any, saved: dict[str, Any]) -> dict[str, Any]:
@@ -83,7 +96,31 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
             if any(name.startswith("eval_") for name in self._seen):
                 self._claim.release()
                 raise self._missing(self._seen, self._wanted_name(args, ()))
+            self._take_average_out()
             self._before_training_step()
+
+    def on_epoch_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        with self._claim.turn(kwargs["model"]):
+            self._take_average_out()
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        with self._claim.turn(kwargs["model"]):
+            self._after_training_step()
+            self._offer_average(args, state, control)
+
+    def on_epoch_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        with self._claim.turn(kwargs["model"]):
+            self._offer_average(args, state, control)
+
+    def _offer_average(self, args: Any, state: Any, control: Any) -> None:
+        """The Trainer evaluates and saves next, if at all. The average stays in until it trains again."""
+        if self.average and (control.should_evaluate or control.should_save):
+            self._put_average_in()
+            self._note_progress(args, state)
+
+    def _note_progress(self, args: Any, state: Any) -> None:
+        folder = str(Path(args.output_dir).resolve())
+        state.stateful_callbacks[self._key] = self._saved_apart()[0] | {"folder": folder}
 
     def on_prediction_step(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         with self._claim.turn(kwargs["model"]):
@@ -103,6 +140,13 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
             self._seen = set() if self._metric or name in metrics else self._seen | set(metrics)
             if name not in metrics:
                 return
+            if self.average and not self._average.is_in:
+                warnings.warn(
+                    f"the evaluation at step {state.global_step} did not see the average, and is passed "
+                    "over; list a callback that asks for evaluations before SteadyStateCallback",
+                    stacklevel=2,
+                )
+                return
             self._watch(name, self._own_direction(args, name), _own_ideal(kwargs["model"], name))
             self._plan(state.global_step, state.max_steps)
             left, ahead = state.max_steps - state.global_step, NO_SCHEDULE
@@ -111,8 +155,7 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
             step, ahead = agree(metrics[name], ahead)
             if step is not None and self._step(step, state.global_step, ahead):
                 control.should_training_stop = True
-            folder = str(Path(args.output_dir).resolve())
-            state.stateful_callbacks[self._key] = self._saved_apart()[0] | {"folder": folder}
+            self._note_progress(args, state)
 
     def _wanted_name(self, args: Any, names: Any) -> str:
         own = self.monitor if self.monitor in names else _prefixed(self.monitor)
@@ -144,10 +187,13 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
             self._claim.release()
             if self._seen:
                 raise self._missing(self._seen, self._wanted_name(args, ()))
-            self._restore()
+            if args.load_best_model_at_end and state.best_model_checkpoint:
+                self._average.clear()  # the Trainer has loaded that checkpoint over the average
+            if not self._left_to_trainer:
+                self._restore()
             loaded = Path(state.best_model_checkpoint or "").name
             is_ours = self._best_position < 0 or loaded == f"checkpoint-{self._best_position}"
-            if self._network is None and self.restore_best and not is_ours:
+            if self._left_to_trainer and self.restore_best and not is_ours:
                 self._leave_alone(f"load_best_model_at_end has chosen {loaded or 'no checkpoint'}")
 
 

@@ -28,6 +28,9 @@ def upgrade_from_2(name: str, saved: Mapping[str, Any]) -> Saved:
         rates = state["schedule"]
         peak = max(rates["lr"] or 0.0, rates["lr_at_best"] or 0.0)
         state["schedule"] = rates | {"peak": peak, "n_spent": 0}
+    if name.partition(".")[0] in ("torch", "lightning", "keras", "transformers"):
+        state["average"] = {"n_steps": 0, "n_averaged": 0, "n_evaluated": 0, "marks": {}}
+        state["average"]["reach"] = {"distances": []}
     return {**saved, "state": state}
 
 
@@ -199,7 +202,7 @@ def read_pickle(
         "class": name,
         "version": 1,
         "options": {key: old[key] for key in options if key in old},
-        "kept": {key: old[key] for key in kept},
+        "kept": {key: old[key] for key in kept if key in old},
         "state": _state_in(fields | {"_signal_state": [old.get("signal")]}),
         "weights": {f"arr_{i}": item for i, item in enumerate(weights)}
         if isinstance(weights, list)

@@ -47,6 +47,7 @@ class View:
     name: str = ""  # the objective's
     unit: str = "steps"
     left: int | None = None  # steps in the budget
+    average: bool = False  # whether the values are those of averaged weights
 
 
 _WHY = {
@@ -103,7 +104,8 @@ class Report:
         )
         best = "No finite value yet."
         if self.best_value is not None:
-            best = f"Best value {self.best_value:.6g} at step {self.best_step}."
+            weights = ", with the average of the weights" if self._view.average else ""
+            best = f"Best value {self.best_value:.6g} at step {self.best_step}{weights}."
         if self.extra_evals:
             best += f" The signal made {self.extra_evals} extra evaluations."
         return f"{verdict}\n{best}{self._forecast()}\n{self.evidence}"
@@ -119,7 +121,7 @@ class Report:
     def __reduce__(self) -> tuple[Any, ...]:
         view, n = self._view, self.n_steps
         shown = {"best_index": view.best_index, "mode": view.mode, "name": view.name, "scale": view.statistic}
-        shown |= {"unit": view.unit, "left": view.left}
+        shown |= {"unit": view.unit, "left": view.left, "average": view.average}
         history = {"values": view.history.values[:n], "statistics": view.history.statistics[:n]}
         public = {name: item for name, item in vars(self).items() if name != "_view"}
         saved = public | {
@@ -136,9 +138,8 @@ class Report:
         history._take_fields(shown)
         name, threshold = shown["scale"]
         scale = name, math.nan if threshold is None else threshold
-        view = View(
-            history, shown["best_index"], shown["mode"], scale, shown["name"], shown["unit"], shown["left"]
-        )
+        labels = {key: shown[key] for key in ("name", "unit", "left", "average") if key in shown}
+        view = View(history, shown["best_index"], shown["mode"], scale, **labels)
         vars(self).update(saved, reason=Reason(saved["reason"]), _view=view)
 
     def _one_line(self) -> str:

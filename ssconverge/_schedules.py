@@ -33,6 +33,7 @@ class Outlook(NamedTuple):
 
 NO_SCHEDULE = Outlook()
 RATE_CHANGE = "a scheduled change of the learning rate"
+DROP = "a scheduled drop of the learning rate"  # at a set step, whatever smooth decay goes with it
 DECAY = "the learning rate to finish its decay"
 
 
@@ -113,18 +114,18 @@ class Schedule(Part):
     @property
     def expects_jump(self) -> bool:
         """Whether a plateau waits for a sudden change of the rate, which no forecast can see past."""
-        return self.waiting_for == RATE_CHANGE
+        return self.waiting_for in (RATE_CHANGE, DROP)
 
-    def holds(self, outlook: Outlook, best: float, n_steps: int) -> bool:
+    def holds(self, outlook: Outlook, best: float, n_steps: int, averaged: bool) -> bool:
         """Whether a plateau at this step has something to wait for."""
         falling = not self._resting and self._raised_at < n_steps - 1
         cut = "another cut of the learning rate" if outlook.reducible and self._cut_helped(best) else ""
         # A decay that has been waited for is not over until the rate rests.
         awaited = outlook.hold == RATE_CHANGE or (not outlook.hold and self.waiting_for == DECAY)
-        if awaited and self._n_spent > SPENT_FOR * n_steps:
+        if (awaited or outlook.hold == DROP) and self._n_spent > SPENT_FOR * n_steps:
             self.waiting_for = cut
-        elif awaited and falling:
-            self.waiting_for = DECAY
+        elif awaited and falling:  # an average of the weights shows now what a decay would bring later
+            self.waiting_for = cut if averaged else DECAY
         else:
             self.waiting_for = outlook.hold or cut
         return bool(self.waiting_for)

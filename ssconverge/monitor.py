@@ -11,7 +11,7 @@ from ._options import checked, documented
 from ._progress import Progress
 from ._report import History, Reason, Report, View
 from ._rules import RULES, Facts, Pace, Reader
-from ._schedules import NO_SCHEDULE, RATE_CHANGE, Outlook, Schedule
+from ._schedules import DROP, NO_SCHEDULE, RATE_CHANGE, Outlook, Schedule
 from ._state import Stateful
 from .detectors import Detector, Plateau, State
 from .detectors._base import fresh_copy
@@ -41,6 +41,9 @@ class Monitor(Stateful):
     likely_ideal : float, optional
         A guess at `ideal`, such as 0 for a loss that might go below it. It can delay a stop, and never
         hastens one. Once a value reaches it, it is ignored.
+    average : bool
+        Whether the values are those of a running average of a network's weights. Such a curve needs less
+        evidence, and does not wait for a smooth decay of the learning rate.
     ...
 
     Examples
@@ -54,7 +57,18 @@ class Monitor(Stateful):
     <Reason.STEADY: 'steady'>
     """
 
-    _options = ("kind", "mode", "name", "unit", "budget", "ideal", "min_gain", "warmup", "likely_ideal")
+    _options = (
+        "kind",
+        "mode",
+        "name",
+        "unit",
+        "budget",
+        "ideal",
+        "min_gain",
+        "warmup",
+        "likely_ideal",
+        "average",
+    )
     _kept = ("detector", "verbose")
     _fields: ClassVar = {
         "detector": "detector",
@@ -70,6 +84,7 @@ class Monitor(Stateful):
         "reader": "_reader",
     }
     likely_ideal: float | None = None
+    average = False
 
     def __init__(
         self,
@@ -86,6 +101,7 @@ class Monitor(Stateful):
         warmup: int = 0,
         verbose: bool = False,
         likely_ideal: float | None = None,
+        average: bool = False,
     ) -> None:
         shared = checked(locals())
         self.detector = _own_detector(shared["detector"], shared["caution"])
@@ -99,6 +115,7 @@ class Monitor(Stateful):
         self.ideal: float | None = shared["ideal"]
         self.min_gain: float | None = shared["min_gain"]
         self._facts = Facts(self.kind, shared["budget"], self.min_gain or 0.0)
+        self.average = self._facts.average = _checks.flag("average", average)
         self.likely_ideal = None if likely_ideal is None else _checks.number("likely_ideal", likely_ideal)
         if self.likely_ideal is not None:
             self._facts.likely_ideal = self._sign * self.likely_ideal
@@ -212,10 +229,10 @@ class Monitor(Stateful):
         if outlook is NO_SCHEDULE:
             held, self._schedule.waiting_for = False, ""
         else:
-            held = self._schedule.holds(outlook, self._best_loss, index + 1)
+            held = self._schedule.holds(outlook, self._best_loss, index + 1, self.average)
         if counts and self._non_finite >= NON_FINITE_RUN:
             return Reason.NON_FINITE
-        firm = outlook.hold not in ("", RATE_CHANGE)  # the caller waits for something other than the rate
+        firm = outlook.hold not in ("", RATE_CHANGE, DROP)  # the caller waits for something else
         if self._facts.ideal is not None and not firm and self._is_ideal(loss):
             return Reason.STEADY
         return self._weigh_stop(held, firm) if state is State.STEADY else Reason.RUNNING
@@ -269,7 +286,9 @@ class Monitor(Stateful):
             evidence=self._evidence(said.text),
             expected_gain=expected,
             gain_bound=bound,
-            _view=View(self._history, self._best_step, self.mode, scale, self.name, self.unit, left),
+            _view=View(
+                self._history, self._best_step, self.mode, scale, self.name, self.unit, left, self.average
+            ),
         )
 
     def _forecast(self, pace: Pace | None, steps: int) -> tuple[float, float] | tuple[None, None]:

@@ -1,4 +1,5 @@
 import inspect
+import pickle
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from sklearn.metrics import log_loss, mean_absolute_error, recall_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.multioutput import MultiOutputClassifier, MultiOutputRegressor
+from sklearn.naive_bayes import GaussianNB
 from sklearn.neural_network import MLPClassifier, MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -180,3 +182,37 @@ def test_multilabel_targets(inner):
 def test_a_nested_estimator_is_seeded():
     model = SteadyStateClassifier(OneVsRestClassifier(SGDClassifier()), max_epochs=3, random_state=0)
     assert np.array_equal(model.fit(X, Y).decision_function(X), model.fit(X, Y).decision_function(X))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_an_averaged_network_trains_as_the_plain_one_and_scores_its_best():
+    def on_all_rows(model, *_):
+        curves[-1] = list(model.loss_curve_)
+        return -log_loss(Y, model.predict_proba(X))
+
+    curves, inner = [], MLPClassifier((16,), batch_size=16, learning_rate_init=0.03)
+    for average in (False, True):
+        curves.append([])
+        options = {"max_epochs": 12, "caution": 9, "scoring": on_all_rows, "random_state": 0}
+        model = SteadyStateClassifier(inner, average=average, **options).fit(X, Y)
+    assert curves[0] == curves[1] and "average of the weights" in str(model.report_)
+    assert on_all_rows(pickle.loads(pickle.dumps(model.estimator_))) == model.report_.best_value
+
+
+@pytest.mark.parametrize("wrap", [lambda inner: inner, MultiOutputRegressor])
+def test_an_average_comes_nearer_to_least_squares_than_any_epoch(wrap):
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(300, 20))
+    target = features @ rng.normal(size=(20, 1)) + rng.normal(size=(300, 1))
+    exact = LinearRegression().fit(features, target).predict(features).ravel()
+    inner, errors = wrap(SGDRegressor(learning_rate="constant", eta0=0.03)), []
+    for average in (False, True):
+        model = SteadyStateRegressor(inner, average=average, validation_fraction=None, random_state=0)
+        model.fit(features, target if wrap is MultiOutputRegressor else target.ravel())
+        errors.append(np.mean((model.predict(features).ravel() - exact) ** 2))
+    assert errors[1] < errors[0]
+
+
+def test_an_estimator_with_no_weights_cannot_be_averaged():
+    with pytest.raises(TypeError, match="average=True needs an estimator with weights"):
+        SteadyStateClassifier(GaussianNB(), average=True).fit(X, Y)

@@ -32,6 +32,12 @@ OPTIONS = _options.OPTIONS | {
         "bool",
         "Whether to keep a copy of the best weights in main memory, and load it when training ends.",
     ),
+    "average": Option(
+        _checks.flag,
+        "bool",
+        "Whether to keep a running average of the weights, validate that, and return the best average. It is "
+        "usually better than any epoch's own weights, and settles sooner. Training itself is unchanged.",
+    ),
     "wait_for_schedule": Option(
         _checks.flag,
         "bool",

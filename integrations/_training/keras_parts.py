@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+import importlib
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from statistics import geometric_mean
 from typing import Any
 
@@ -52,6 +54,57 @@ class KerasNetwork(Network):
             for weight, average in zip(getattr(optimizer, "_trainable_variables", ()), averages):
                 if average is not None:
                     average.assign(weight)
+
+    def to_average(self, known: Collection[str]) -> dict[str, Any]:
+        layers = [layer for layer in self._model._flatten_layers() if layer.trainable]
+        statistics = {id(weight) for layer in layers for weight in layer._non_trainable_variables}
+        found = {}
+        for place, weight in enumerate(self._model.weights):
+            wanted = weight.trainable or id(weight) in statistics or f"arr_{place}" in known
+            if wanted and "float" in weight.dtype:
+                found[f"arr_{place}"] = weight
+        return found
+
+    def is_trained(self, weight: Any) -> bool:
+        return bool(weight.trainable)
+
+    def is_wide(self, weight: Any) -> bool:
+        return weight.dtype in ("float32", "float64")
+
+    def clone(self, weight: Any) -> Any:
+        return keras.ops.copy(keras.ops.stop_gradient(weight.value))
+
+    def like(self, value: Any, weight: Any) -> Any:
+        return keras.ops.convert_to_tensor(value, weight.dtype if self.is_wide(weight) else "float32")
+
+    def put(self, weight: Any, value: Any) -> None:
+        weight.assign(keras.ops.cast(keras.ops.convert_to_tensor(value), weight.dtype))
+
+    def blend(self, values: list[Any], weights: list[Any], share: float) -> list[Any]:
+        present = [keras.ops.stop_gradient(weight.value) for weight in weights]
+        return list(_blender()(values, present, np.asarray(share, "float32")))
+
+    def export(self, value: Any) -> Any:
+        return np.array(keras.ops.convert_to_numpy(value))
+
+
+@functools.cache
+def _blender() -> Any:
+    """Each back end's way to blend in one pass over the weights. Plain operations would take three."""
+
+    def blend(values: list[Any], weights: list[Any], share: Any) -> list[Any]:
+        pairs = zip(values, weights)
+        return [a + keras.ops.cast(share, a.dtype) * (keras.ops.cast(b, a.dtype) - a) for a, b in pairs]
+
+    def in_place(values: list[Any], weights: list[Any], share: Any) -> list[Any]:
+        return [a.lerp_(b.to(a.dtype), float(share)) for a, b in zip(values, weights)]
+
+    backend = keras.backend.backend()
+    if backend == "jax":
+        return importlib.import_module("jax").jit(blend, donate_argnums=0)
+    if backend == "tensorflow":
+        return importlib.import_module("tensorflow").function(blend, jit_compile=True, autograph=False)
+    return in_place if backend == "torch" else blend
 
 
 def optimizers(model: Any) -> list[Any]:

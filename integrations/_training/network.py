@@ -1,15 +1,21 @@
-"""What the adapters for neural networks add to the life cycle: the best weights."""
+"""What the adapters for neural networks add to the life cycle: the best weights, and the average."""
 
 from __future__ import annotations
 
 import abc
 import base64
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar, Self
 
-from ssconverge import Detector
+from ssconverge import Detector, Monitor
+from ssconverge._observation import is_finite, read
+from ssconverge._schedules import NO_SCHEDULE, Outlook
 
+from .._common.runs import Start
+from . import peers
+from .average import Average, already_averaged
 from .lifecycle import TrainingAdapter
 from .weights import Keeper, Network, Snapshot
 
@@ -17,11 +23,19 @@ from .weights import Keeper, Network, Snapshot
 class NetworkAdapter(TrainingAdapter, abc.ABC):
     """As a context manager, it restores the best weights however the block ends."""
 
-    _options: ClassVar[tuple[str, ...]] = (*TrainingAdapter._options, "restore_best", "wait_for_schedule")
+    _options: ClassVar[tuple[str, ...]] = (
+        *TrainingAdapter._options,
+        "restore_best",
+        "wait_for_schedule",
+        "average",
+    )
+    _fields: ClassVar[Mapping[str, str]] = {**TrainingAdapter._fields, "average": "_average"}
     _live: ClassVar[tuple[str, ...]] = (*TrainingAdapter._live, "_network")
     _network: Any = None  # the framework's model
+    _how_to_validate = "watch a metric that the framework computes on validation data"
     restore_best: bool
     wait_for_schedule: bool = True
+    average: bool = False
 
     def __init__(
         self,
@@ -37,6 +51,7 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
         detector: Detector | None = None,
         warmup: int = 0,
         verbose: bool = False,
+        average: bool = False,
     ) -> None:
         self._configure(locals())
 
@@ -52,7 +67,16 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
 
     def _forget(self) -> None:
         super()._forget()
-        self._keeper = Keeper()
+        self._keeper, self._average = Keeper(), Average()
+
+    def _new_monitor(self, **settings: Any) -> Monitor:
+        return super()._new_monitor(**settings, average=self.average)
+
+    def _begin_training(self, holder: Any, start: Start, fit: Any = None) -> None:
+        self._recover()
+        super()._begin_training(holder, start, fit)
+        if self.average and any(peer.average for peer in peers.peers(self) if peer is not self):
+            raise already_averaged("Another stopper of this fit averages the weights")
 
     @property
     def _restores(self) -> bool:
@@ -61,11 +85,54 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
     def _take_network(self, network: Any) -> None:
         """Call this before training changes the network."""
         self._network = network
+        self._recover()
         if self._restores:
             self._keeper.look(self._access())
 
+    # With average=True, an adapter calls these three around the framework's steps and validations.
+
+    def _after_training_step(self) -> None:
+        if self.average:
+            self._average.step(self._access)
+
+    def _put_average_in(self) -> None:
+        if self.average and self._network is not None:
+            self._average.put_in(self._access())
+
+    def _take_average_out(self) -> None:
+        if self._average.is_in:
+            self._average.take_out(self._access())
+
+    def _recover(self) -> None:
+        if self.average and self._network is not None:
+            self._average.recover(self._access())
+
+    @contextmanager
+    def _holding_average(self) -> Iterator[None]:
+        was_in = self._average.is_in
+        self._put_average_in()
+        try:
+            yield
+        finally:
+            if not was_in:
+                self._take_average_out()
+
+    def _step(self, value: Any, position: int, outlook: Outlook = NO_SCHEDULE) -> bool:
+        if not self.average or self.report.stopped:
+            return super()._step(value, position, outlook)
+        if not self._average.was_evaluated:
+            raise ValueError(
+                f"with average=True, {self._metric!r} must come from a validation that sees the average, and "
+                f"this value did not; {self._how_to_validate}"
+            )
+        stopped = super()._step(value, position, outlook)
+        if not is_finite(read(value)):  # the average would stay spoilt, even if the weights were mended
+            self._take_average_out()
+            self._average.clear()
+        return stopped
+
     def _during_evaluation(self) -> None:
-        if self._restores and not self.report.stopped:
+        if self._restores and not self.report.stopped and not self.average:
             self._keeper.during_evaluation(self._access())
 
     def _before_training_step(self) -> None:
@@ -75,10 +142,17 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
 
     def _after_evaluation(self, is_best: bool) -> None:
         if self._restores:
-            self._keeper.after_evaluation(self._access(), is_best)
+            with self._holding_average() if is_best else nullcontext():
+                self._keeper.after_evaluation(self._access(), is_best)
+        if self.average and (best := self.report.best_value) is not None:
+            self._average.reach.note(best, self._monitor.ideal)
 
     def _restore(self) -> bool:
         """Load the best weights, and return whether that was done. If it cannot be, say why."""
+        if self.average and not self.restore_best:
+            self._put_average_in()
+            self._average.clear()  # which leaves the last average in the network
+        self._take_average_out()
         if self._network is None or not (self._keeper.best or self._keeper.lost) or not self._may_restore():
             return False
         if problem := self._keeper.restore(self._access()):
@@ -94,6 +168,10 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
         if self._keeper.best is None and self._network is not None:
             self._keeper.after_evaluation(self._access(), is_best=True)
 
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        self._average = Average()  # a subclass that pickles its own attributes may have done so without one
+        super().__setstate__(pickled)
+
     def __enter__(self) -> Self:
         return self
 
@@ -107,6 +185,8 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
         if self._network is not None:
             self._keeper.complete(self._access())
         weights, left_out = self._keeper.best or ({}, {})
+        if self.average:
+            weights = weights | self._average.tensors(None if self._network is None else self._access())
         return super()._saved(for_pickle=False) | {"left_out": left_out}, weights
 
     def _saved(self, for_pickle: bool) -> dict[str, Any]:
@@ -130,7 +210,8 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
                 )
             except Exception as error:  # each framework's reader has errors of its own
                 raise ValueError("its weights are damaged") from error
+        weights = self._average.take_tensors(weights or {})
         if weights:
-            self._keeper.best = Snapshot(dict(weights), dict(state.get("left_out", {})))
+            self._keeper.best = Snapshot(weights, dict(state.get("left_out", {})))
         elif self.restore_best and self._best_position >= 0:
             self._keeper.lost = "the state that was loaded does not hold them"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 from collections import OrderedDict
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -40,6 +41,10 @@ class TorchAdapter(NetworkAdapter):
 
     def _access(self) -> TorchNetwork:
         return TorchNetwork(self._network)
+
+    def _check_averaging(self, optimizers: Iterable[Any]) -> None:
+        if self.average:
+            self._access().refuse_to_average(optimizers)
 
     def state_dict(self, *, tensors: bool = False) -> dict[str, Any]:
         """Return the options, the progress and the best weights as plain data, which strict JSON can hold.

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch.optim import lr_scheduler as kinds
 
-from ssconverge._schedules import RATE_CHANGE, Outlook
+from ssconverge._schedules import DROP, RATE_CHANGE, Outlook
 
 from .purity import changes_ahead, is_pure
 
@@ -17,16 +17,19 @@ def outlook(optimizers: Iterable[Any], schedulers: Iterable[tuple[Any, float]]) 
     """The present rate and its future. Each scheduler comes with the most steps that it may still take."""
     groups = [group for item in optimizers for group in getattr(item, "param_groups", ())]
     rates = [float(group["lr"]) for group in groups if group.get("lr")]
-    ahead = reducible = False
+    ahead = reducible = drops = False
     for scheduler, left in schedulers:
         scheduler = unwrapped(scheduler)
         if isinstance(scheduler, kinds.ReduceLROnPlateau):
             reducible = reducible or _can_reduce(scheduler)
         elif scheduler is not None:
             ahead = ahead or _changes(scheduler, left)
+            drops = drops or _drops(scheduler, left)
     # The geometric mean shows a change in a group with a small rate as well as in one with a large rate.
     rate = math.exp(sum(map(math.log, rates)) / len(rates)) if rates else None
-    return Outlook(rate, RATE_CHANGE * ahead, reducible)
+    if drops:
+        return Outlook(rate, DROP, reducible)
+    return Outlook(rate, RATE_CHANGE if ahead else "", reducible)
 
 
 def unwrapped(scheduler: Any) -> Any:
@@ -41,6 +44,13 @@ def _can_reduce(scheduler: Any) -> bool:
     return any(
         lr - max(lr * scheduler.factor, least) > scheduler.eps for lr, least in zip(rates, scheduler.min_lrs)
     )
+
+
+def _drops(scheduler: Any, left: float) -> bool:
+    """Whether a drop at a set step is ahead. A smooth decay that goes with it would hide it otherwise."""
+    if isinstance(scheduler, kinds.ChainedScheduler):
+        return any(_drops(part, left) for part in scheduler._schedulers)
+    return isinstance(scheduler, kinds.MultiStepLR) and _changes(scheduler, left)
 
 
 def _changes(scheduler: Any, left: float) -> bool:

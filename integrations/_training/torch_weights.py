@@ -6,11 +6,13 @@ import copy
 import warnings
 import zlib
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import torch
+from torch.optim.swa_utils import AveragedModel
 
+from .average import SHARDED, already_averaged
 from .weights import Entry, Network
 
 SAMPLE = 4096  # elements in a fingerprint
@@ -72,6 +74,68 @@ class TorchNetwork(Network):
         weights._metadata = getattr(present, "_metadata", None)  # the versions of the modules
         self._module.load_state_dict(weights, strict=False)
 
+    def to_average(self, known: Collection[str]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for name, weight in self._module.named_parameters():
+            if (weight.requires_grad or _plain(name) in known) and not torch.nn.parameter.is_lazy(weight):
+                found[_plain(name)] = weight
+        for name, buffer in self._module.named_buffers():
+            if _plain(name) in known or self._is_statistic(name, buffer):
+                found[_plain(name)] = buffer
+        return found
+
+    def _is_statistic(self, name: str, buffer: Any) -> bool:
+        """Masks and caches are not: they are exact, may hold infinities, or are left out of a saved model."""
+        if torch.nn.parameter.is_lazy(buffer) or not _is_dense(buffer) or not buffer.is_floating_point():
+            return False
+        path, _, leaf = name.rpartition(".")
+        if leaf.endswith("mask") or leaf in self._module.get_submodule(path)._non_persistent_buffers_set:
+            return False
+        return bool(buffer.isfinite().all())
+
+    def is_trained(self, weight: Any) -> bool:
+        return isinstance(weight, torch.nn.Parameter)
+
+    def is_wide(self, weight: Any) -> bool:
+        return bool(weight.dtype == _wide(weight))
+
+    # What is made in inference mode could not be updated outside it.
+
+    def clone(self, weight: Any) -> Any:
+        with torch.inference_mode(False):
+            return weight.detach().clone()
+
+    def like(self, value: Any, weight: Any) -> Any:
+        if value.device == weight.device and value.dtype == _wide(weight):
+            return value
+        with torch.inference_mode(False):
+            return value.to(weight.device, _wide(weight))
+
+    def put(self, weight: Any, value: Any) -> None:
+        weight.data.copy_(value)
+
+    def blend(self, values: list[Any], weights: list[Any], share: float) -> list[Any]:
+        with torch.no_grad():
+            wide = [(value, weight) for value, weight in zip(values, weights) if value.dtype == weight.dtype]
+            if wide:
+                torch._foreach_lerp_([value for value, _ in wide], [weight for _, weight in wide], share)
+            for value, weight in zip(values, weights):
+                if value.dtype != weight.dtype:  # one at a time, so that no second wide copy is made
+                    value.lerp_(weight.to(value.dtype), share)
+        return values
+
+    def export(self, value: Any) -> Any:
+        return value.detach()
+
+    def refuse_to_average(self, optimizers: Iterable[Any]) -> None:
+        """Raise if this network cannot have an average of ours."""
+        if any(isinstance(part, AveragedModel) for part in self._module.modules()):
+            raise already_averaged("The model holds an AveragedModel")
+        if any(hasattr(bare(optimizer), "eval") for optimizer in optimizers):
+            raise already_averaged("A schedule-free optimizer averages the weights")
+        if any(map(_is_sharded, self._module.parameters())):
+            raise ValueError(SHARDED)
+
     def warn_of_loss(self, values: Mapping[str, Any]) -> None:
         entries = self.entries()
         if any(_is_less_pruned(name, value, entries[name].value) for name, value in values.items()):
@@ -85,6 +149,24 @@ class TorchNetwork(Network):
 def _plain(name: str) -> str:
     """A name without the wrapper that torch.compile adds."""
     return name.replace("_orig_mod.", "")
+
+
+def bare(optimizer: Any) -> Any:
+    """The optimizer inside the wrappers of accelerate and Lightning."""
+    while hasattr(optimizer, "optimizer"):
+        optimizer = optimizer.optimizer
+    return optimizer
+
+
+def _wide(weight: Any) -> torch.dtype:
+    return torch.promote_types(weight.dtype, torch.float32)
+
+
+def _is_sharded(weight: Any) -> bool:
+    """By FSDP, in its first or second form, or by DeepSpeed."""
+    return any(
+        hasattr(weight, sign) for sign in ("_is_flat_param", "_fsdp_flattened", "device_mesh", "ds_id")
+    )
 
 
 def _is_frozen(value: Any) -> bool:

@@ -6,6 +6,8 @@ import abc
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from .average import Weights, shape
+
 SPARE_BYTES = 2**26  # frozen weights up to this size are held in memory too, in case they are thawed
 
 
@@ -15,7 +17,7 @@ class Entry(NamedTuple):
     n_bytes: int
 
 
-class Network(abc.ABC):
+class Network(Weights):
     """One framework's access to a network's weights, by name."""
 
     @abc.abstractmethod
@@ -24,10 +26,6 @@ class Network(abc.ABC):
     @abc.abstractmethod
     def n_trained(self) -> int:
         """How many weights are trained, cheaply enough for every step."""
-
-    @abc.abstractmethod
-    def mark(self, value: Any) -> int:
-        """A cheap fingerprint of a tensor."""
 
     @abc.abstractmethod
     def copy(self, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -40,7 +38,7 @@ class Network(abc.ABC):
         """Kept values, under the names that the network has now."""
         return dict(values)
 
-    def warn_of_loss(self, values: Mapping[str, Any]) -> None:  # noqa: B027
+    def warn_of_loss(self, values: Mapping[str, Any]) -> None:
         """Say what the network has that the user may miss in these values."""
 
     def marks(self) -> dict[str, int]:
@@ -138,16 +136,8 @@ class Keeper:
         entries = network.entries()
         values = network.adapt(self.best.values, entries)
         for name in (values.keys() | entries.keys()) - self.best.left_out.keys():
-            if (
-                name not in values
-                or name not in entries
-                or _shape(values[name]) != _shape(entries[name].value)
-            ):
+            if name not in values or name not in entries or shape(values[name]) != shape(entries[name].value):
                 return f"{name!r} has been added, removed or reshaped since"
         network.warn_of_loss(values)
         network.assign(values)
         return ""
-
-
-def _shape(value: Any) -> tuple[int, ...]:
-    return tuple(getattr(value, "shape", ()))

@@ -23,6 +23,7 @@ class Facts:
     ideal: float | None = None  # as a loss, and None once a value has beaten it
     n_steps: int = 0  # of the budget, so with the warm-up and the values that were not finite
     likely_ideal: float | None = None  # as a loss
+    average: bool = False  # whether the values are those of a running average of the weights
 
     def target(self, best: float) -> float | None:
         """The ideal, or else the likely one, as long as the best value has not reached that."""

@@ -42,6 +42,7 @@ SLOWING = 0.8  # the last quarter's gain over that of the quarter before
 
 # A smooth curve shows its pace in the last sixth of the run,
 SMOOTH_STEPS = 10  # or in this many steps if that is more,
+AVERAGED_STEPS = 4  # or this many if the weights are averaged, which takes out most of the noise,
 STEEP = 0.2  # if its last half gained under this share of distance and progress: steep falls pause
 
 
@@ -69,8 +70,13 @@ class Curve:
         values = self.levels if is_spike or blocks.size > 1 else blocks.records
         self.best = min(values)
         self.progress = values[0] - self.best
+        # The first steps often fall by orders of magnitude, which says nothing about the end.
+        self.later_progress = blocks.early - min(self.levels)
         self.late_gain = min(values[: len(values) // 2]) - self.best
         self.distance = None if facts.ideal is None else distance(self.best, facts.ideal, blocks)
+        target = facts.target(blocks.whole.best_value)
+        self.likely_distance = math.inf if target is None else distance(self.best, target, blocks)
+        self.is_averaged = facts.average
 
     @property
     def gain(self) -> float:
@@ -80,11 +86,12 @@ class Curve:
     @property
     def smooth_gain(self) -> float | None:
         """The same, at the pace of the last sixth alone."""
-        if self.distance is None or self.n_steps < LEAST:
+        if not self.is_averaged and (self.distance is None or self.n_steps < LEAST):
             return None
-        if self.late_gain > STEEP * min(self.distance, self.progress):
+        if self.late_gain > STEEP * min(self.likely_distance, self.progress):
             return None
-        n_blocks = round(max(self.n_steps / 6, SMOOTH_STEPS) / self.blocks.size)
+        fewest = AVERAGED_STEPS if self.is_averaged else SMOOTH_STEPS
+        n_blocks = round(max(self.n_steps / 6, fewest) / self.blocks.size)
         gained = max(self.blocks.records[-1 - n_blocks] - self.blocks.latest, 0.0)
         sixths_in_a_half = math.log(1 / 2) / math.log(5 / 6)
         return sixths_in_a_half * (gained + UNSEEN * self.jitter)
@@ -94,8 +101,7 @@ class Curve:
         """A gain in half the run that is not worth going on for, however little the noise."""
         if self.distance is not None:
             return SMALL * self.distance
-        # The first steps often fall by orders of magnitude, which says nothing about the end.
-        return TINY * (self.blocks.early - min(self.levels))
+        return TINY * self.later_progress
 
     @property
     def small_so_soon(self) -> float:
@@ -194,10 +200,16 @@ def _spent(curve: Curve, facts: Facts, caution: float) -> Verdict | None:
 
 def _smooth(curve: Curve, facts: Facts, caution: float) -> Verdict | None:
     """The noise is so low that the last sixth of the run shows how little it gains."""
-    gain = curve.smooth_gain
-    if gain is None or wait(curve.n_steps, caution * LEAST) or _slow_start(curve, facts, caution):
+    gain, needed = curve.smooth_gain, FEWEST if curve.is_averaged else LEAST
+    if gain is None or wait(curve.n_steps, caution * needed) or _slow_start(curve, facts, caution):
         return None
-    return _weigh("At the latest pace, half the run would gain", gain, curve.small_so_soon, facts, caution)
+    if not curve.is_averaged:
+        tolerance = curve.small_so_soon
+    elif curve.distance is not None:
+        tolerance = curve.small
+    else:
+        tolerance = min(LARGE * curve.later_progress, SMALL * curve.likely_distance)
+    return _weigh("At the latest pace, half the run would gain", gain, tolerance, facts, caution)
 
 
 def _level(curve: Curve, step: Observation, facts: Facts, caution: float) -> Verdict:
@@ -222,11 +234,8 @@ def _weigh(words: str, gain: float, tolerance: float, facts: Facts, caution: flo
 
 def _large_gain(curve: Curve, facts: Facts, caution: float) -> Verdict | None:
     """A loss can fall by orders of magnitude: little beside its past may be much of what is left."""
-    target = facts.target(curve.blocks.whole.best_value)
-    if target is None:
-        return None
     words = f"Much of the distance left is still being covered: the last {curve.n_steps // 2} steps gained"
-    verdict = _weigh(words, curve.gain, LARGE * distance(curve.best, target, curve.blocks), facts, caution)
+    verdict = _weigh(words, curve.gain, LARGE * curve.likely_distance, facts, caution)
     return verdict if verdict.state is State.TRANSIENT else None
 
 

@@ -74,7 +74,7 @@ def optimizer_and_scheduler(net, run):
 def train_torch(stop, run):
     net, start, path = network(), 0, run.folder / "last.pt"
     optimizer, scheduler = optimizer_and_scheduler(net, run)
-    stop.model, stop.scheduler = net, scheduler
+    stop.model, stop.scheduler, stop.optimizer = net, scheduler, optimizer
     if run.resume:
         saved = torch.load(path)
         start = saved["epoch"] + 1
@@ -88,7 +88,8 @@ def train_torch(stop, run):
                 optimizer.zero_grad()
                 loss_of(net, FIT).backward()
                 optimizer.step()
-                value = run.evaluate(epoch, loss_of(net, HELD).item(), fingerprint(net))
+                with stop.averaged():
+                    value = run.evaluate(epoch, loss_of(net, HELD).item(), fingerprint(net))
                 stop(value)
                 scheduler.step(*[value] * run.reduce)
                 parts = {"net": net, "scheduler": scheduler, "optimizer": optimizer, "stop": stop}

@@ -1,0 +1,74 @@
+"""The weights of a scikit-learn network or linear model, for a running average."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .average import Weights
+
+
+class SklearnWeights(Weights):
+    def __init__(self, model: Any) -> None:
+        self._model = model
+
+    def to_average(self, known: Collection[str]) -> dict[str, Any]:
+        return {str(place): array for place, array in enumerate(_arrays(self._model))}
+
+    def mark(self, value: Any) -> int:
+        return zlib.crc32(value.flat[:64].tobytes())
+
+    def is_trained(self, weight: Any) -> bool:
+        return True
+
+    def is_wide(self, weight: Any) -> bool:
+        return True
+
+    def clone(self, weight: Any) -> Any:
+        return weight.copy()
+
+    def like(self, value: Any, weight: Any) -> Any:
+        return value
+
+    def put(self, weight: Any, value: Any) -> None:
+        weight[...] = value
+
+    def blend(self, values: list[Any], weights: list[Any], share: float) -> list[Any]:
+        for value, weight in zip(values, weights):
+            value += share * (weight - value)
+        return values
+
+
+def _arrays(model: Any) -> list[Any]:
+    """Those of the model, or of the models inside it, one for each class or output."""
+    attributes = vars(model)
+    if "coefs_" in attributes:
+        return [*model.coefs_, *model.intercepts_]
+    found = [attributes.get(name) for name in ("coef_", "intercept_")]
+    inner = [array for part in attributes.get("estimators_", ()) for array in _arrays(part)]
+    return [array for array in found if isinstance(array, np.ndarray)] + inner
+
+
+@contextmanager
+def hearing_steps(model: Any, after_step: Callable[[], None]) -> Iterator[None]:
+    """Call `after_step` after each minibatch of a network. Other models show only the end of an epoch."""
+    optimizer = getattr(model, "_optimizer", None)
+    if optimizer is None:
+        yield
+        after_step()
+        return
+    update = optimizer.update_params
+
+    def update_and_tell(*arguments: Any) -> None:
+        update(*arguments)
+        after_step()
+
+    optimizer.update_params = update_and_tell
+    try:
+        yield
+    finally:
+        del optimizer.update_params

@@ -1,0 +1,237 @@
+"""The average itself, in a PyTorch loop."""
+
+import copy
+import gc
+import io
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.optim import lr_scheduler as kinds
+
+from ssconverge.integrations.torch import SteadyStateCallback
+
+from ..helpers import through_json
+from .harness import FIT, HELD
+from .test_behaviour import FLAT
+
+X, Y, X_HELD, Y_HELD = map(torch.as_tensor, (*FIT, *HELD))
+pytestmark = pytest.mark.filterwarnings("error:.*average:UserWarning")
+
+
+def build(kind="plain"):
+    torch.manual_seed(0)
+    layers = [nn.Linear(4, 8), nn.BatchNorm1d(8), nn.Dropout(0.1), nn.Linear(8, 8), nn.Linear(8, 8)]
+    model = nn.Sequential(*layers, nn.Linear(8, 1))
+    if kind == "tied":
+        model[4].weight = model[3].weight
+    if kind == "frozen":
+        model[3].requires_grad_(False)
+    if kind == "masked":
+        model.register_buffer("blocked", torch.full((2,), -torch.inf))
+    if kind == "bfloat16":
+        model.bfloat16()
+    optimizers = [torch.optim.Adam(model.parameters(), 0.02)]
+    if kind == "two optimizers":
+        optimizers = [torch.optim.Adam(part.parameters(), 0.02) for part in (model[:3], model[3:])]
+    return (torch.compile(model, backend="eager") if kind == "compiled" else model), optimizers
+
+
+def loss(model, x, y):
+    return nn.functional.mse_loss(model(x.to(next(model.parameters()).dtype)).float(), y)
+
+
+def train_epoch(model, optimizers, scaler=None):
+    model.train()
+    for rows in torch.arange(32).split(8):
+        model.zero_grad()
+        value = loss(model, X[rows], Y[rows])
+        (scaler.scale(value) if scaler else value).backward()
+        for optimizer in optimizers:
+            scaler.step(optimizer) if scaler else optimizer.step()
+        if scaler:
+            scaler.update()
+
+
+def validate(model, stop):
+    with torch.inference_mode(), stop.averaged():
+        return loss(model.eval(), X_HELD, Y_HELD).item()
+
+
+def same(model, other):
+    return all(map(torch.equal, model.state_dict().values(), other.state_dict().values()))
+
+
+@pytest.mark.parametrize(
+    "kind", ["plain", "tied", "frozen", "masked", "bfloat16", "two optimizers", "compiled", "skipped steps"]
+)
+def test_training_is_unchanged_and_the_model_scores_the_best(kind):
+    found = []
+    for average in (False, True):
+        model, optimizers = build(kind)
+        scaler = torch.amp.GradScaler("cpu", init_scale=2.0**127) if kind == "skipped steps" else None
+        with SteadyStateCallback(model=model, optimizer=optimizers, average=average, caution=9) as stop:
+            for _ in range(30):
+                train_epoch(model, optimizers, scaler)
+                stop(last := validate(model, stop))
+            found.append((copy.deepcopy(model), last))
+        assert loss(model.eval(), X_HELD, Y_HELD).item() == pytest.approx(stop.report.best_value, rel=1e-6)
+    assert same(found[0][0], found[1][0]) and found[0][1] != found[1][1]
+
+
+def walk(path, dtype=torch.float32):
+    """A weight and a batch statistic that follow a path, and their averages at the end."""
+    model = nn.BatchNorm1d(1).to(dtype)
+    optimizer = torch.optim.SGD(model.parameters(), 0)
+    stop = SteadyStateCallback(model=model, optimizer=optimizer, average=True)
+    for step, place in enumerate(path):
+        model.weight.data.fill_(place)
+        model.running_mean.fill_(place)
+        optimizer.step()
+        if step in (2, 5):  # two equal values show a run that has stopped falling
+            with stop.averaged():
+                stop(1.0)
+    with stop.averaged():
+        return model.weight.item(), model.running_mean.item()
+
+
+def test_the_average_of_a_line_is_that_of_polynomial_weights():
+    """Step t weighs t to the sixth, so the mean of t over n steps is 7 n / 8."""
+    assert walk(np.arange(3000)) == pytest.approx([3000 * 7 / 8] * 2, rel=0.002)
+
+
+def test_a_swing_is_averaged_away():
+    assert walk(5 + (-1.0) ** np.arange(3000)) == pytest.approx([5, 5], abs=0.01)
+
+
+def test_small_updates_count_in_bfloat16():
+    expected = 1 + (1 - 0.9**7) / 8  # the last tenth of the steps holds this share of the weight
+    assert walk([1.0] * 2700 + [1.125] * 300, torch.bfloat16) == pytest.approx([expected] * 2, abs=2**-7)
+
+
+def test_a_falling_loss_shortens_the_window():
+    model = nn.Linear(1, 1)
+    optimizer = torch.optim.SGD(model.parameters(), 0)
+    stop = SteadyStateCallback(model=model, optimizer=optimizer, average=True, ideal=0)
+    for step in range(1, 3001):
+        model.bias.data.fill_(1 / step)
+        optimizer.step()
+        if step % 100 == 0:
+            with stop.averaged():
+                stop(model.bias.item())
+    assert 1 < 3000 * stop.report.best_value < 1.015
+
+
+def started(**options):
+    model, optimizers = build()
+    stop = SteadyStateCallback(model=model, optimizer=optimizers, average=True, **options)
+    for _ in range(8):
+        train_epoch(model, optimizers)
+        stop(validate(model, stop))
+    train_epoch(model, optimizers)
+    return model, optimizers, stop
+
+
+def test_a_validation_that_crashes_leaves_the_trained_weights():
+    model, _, stop = started()
+    before = copy.deepcopy(model)
+    with pytest.raises(KeyboardInterrupt), stop.averaged():
+        assert not same(model, before)
+        raise KeyboardInterrupt
+    assert same(model, before)
+
+
+def test_a_value_that_is_not_the_averages_is_refused_and_loses_nothing():
+    model, optimizers, stop = started()
+    with pytest.raises(ValueError, match=r"inside `with stop.averaged\(\):`"):
+        stop(0.0)
+    with pytest.raises(RuntimeError, match="stepped while the model held the average"), stop.averaged():
+        model.zero_grad()
+        optimizers[0].step()
+    assert stop.report.n_steps == 8 and not stop(validate(model, stop))
+
+
+def test_a_stop_inside_the_block_restores_for_good():
+    model, optimizers, stop = started(ideal=0)
+    with stop.averaged():
+        best = copy.deepcopy(model)
+        assert stop(0.0)
+    assert same(model, best)
+    train_epoch(model, optimizers)
+    assert not stop(validate(model, stop)) and stop.report.n_steps == 1
+
+
+@pytest.mark.parametrize("inside", [False, True])
+@pytest.mark.parametrize("way", ["torch.save", "json", "pickle"])
+def test_a_checkpoint_goes_on_bit_for_bit(way, inside):
+    model, (optimizer,), stop = started()
+    with stop.averaged() if inside else torch.no_grad():
+        parts = model.state_dict(), optimizer.state_dict()
+        torch.save((*parts, stop.state_dict(tensors=True)), buffer := io.BytesIO())
+        text, pickled = through_json(stop.state_dict()), pickle.dumps(stop)
+    if way == "pickle":
+        other = pickle.loads(pickled)
+        twin, optimizers = other.model, other.optimizer
+    else:
+        twin, optimizers = build()
+        other = SteadyStateCallback(model=twin, optimizer=optimizers, average=True)
+        weights, moments, state = torch.load(io.BytesIO(buffer.getvalue()))
+        twin.load_state_dict(weights)
+        optimizers[0].load_state_dict(moments)
+        other.load_state_dict(text if way == "json" else state)
+    values = []
+    for network, steppers, stopper in ((model, [optimizer], stop), (twin, optimizers, other)):
+        torch.manual_seed(1)
+        train_epoch(network, steppers)
+        values.append(validate(network, stopper))
+    assert same(model, twin) and values[0] == values[1]
+
+
+def test_weights_that_are_mended_after_nan_get_a_new_average():
+    model, optimizers, stop = started()
+    healthy = copy.deepcopy((model.state_dict(), optimizers[0].state_dict()))
+    model[0].weight.data.fill_(torch.nan)
+    train_epoch(model, optimizers)
+    stop(validate(model, stop))
+    model.load_state_dict(healthy[0])
+    optimizers[0].load_state_dict(healthy[1])
+    train_epoch(model, optimizers)
+    assert np.isfinite(validate(model, stop))
+
+
+@pytest.mark.parametrize(("drop", "stops"), [(None, True), (90, False)])
+def test_a_smooth_decay_holds_no_stop_but_a_drop_beside_it_does(drop, stops):
+    model, (optimizer,) = build()
+    parts = [kinds.ExponentialLR(optimizer, 0.98), kinds.MultiStepLR(optimizer, [drop] if drop else [])]
+    scheduler = kinds.ChainedScheduler(parts)
+    stop = SteadyStateCallback(model=model, optimizer=optimizer, scheduler=scheduler, average=True, ideal=0)
+    for value in FLAT[:80]:
+        optimizer.step()
+        scheduler.step()
+        with stop.averaged():
+            if stop(value):
+                break
+    assert stop.report.stopped == stops
+
+
+def test_what_cannot_be_averaged_is_refused():
+    model, optimizers = build()
+    with pytest.raises(ValueError, match="needs both model= and optimizer="):
+        SteadyStateCallback(model=model, average=True)(1.0)
+    with pytest.raises(ValueError, match="trains none of the model's weights"):
+        SteadyStateCallback(model=nn.Linear(1, 1), optimizer=optimizers, average=True)
+    with pytest.raises(ValueError, match="would average twice"):
+        SteadyStateCallback(
+            model=torch.optim.swa_utils.AveragedModel(model), optimizer=optimizers, average=True
+        )
+    with pytest.raises(TypeError, match="optimizer must be a torch optimizer"):
+        SteadyStateCallback(model=model, optimizer="adam")
+
+
+def test_a_stopper_that_is_gone_leaves_no_hook():
+    _, (optimizer,), stop = started()
+    del stop
+    gc.collect()
+    assert not optimizer._optimizer_step_post_hooks
