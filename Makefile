@@ -14,7 +14,7 @@ CORE := -m pytest -q -n 2 --ignore tests/frameworks --ignore tests/keras_backend
 demo: $(VENV)/.base
 	$(BIN)/ssconverge demo
 
-test: $(VENV)/.test $(VENV)/.test-frameworks
+test: $(VENV)/.test $(VENV)/.test-frameworks $(VENV)/.timm
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
 
 # Without the training frameworks, which are a large download.
@@ -51,6 +51,11 @@ $(KERAS)/.installed: pyproject.toml | $(KERAS)/bin/python
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python $(INSTALL) .
+	touch $@
+
+# timm's schedulers are all that is tested of it, and its torchvision would bring another PyTorch.
+$(VENV)/.timm: | $(BIN)/python
+	$(BIN)/python -m pip install -q --no-compile --no-deps timm
 	touch $@
 
 $(VENV)/.%: pyproject.toml | $(BIN)/python

@@ -1,10 +1,11 @@
-"""XGBoost and LightGBM, live, beside their own early stopping: ``python -m benchmarks.boosting``."""
+"""Three boosters, live, beside their own early stopping: ``python -m benchmarks.boosting``."""
 
 import argparse
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 
+import catboost
 import lightgbm
 import numpy as np
 import xgboost
@@ -12,6 +13,7 @@ from sklearn import metrics
 from sklearn.model_selection import train_test_split
 from tqdm import tqdm
 
+from ssconverge.integrations import catboost as for_catboost
 from ssconverge.integrations import lightgbm as for_lightgbm
 from ssconverge.integrations import xgboost as for_xgboost
 
@@ -46,8 +48,22 @@ def fit_lightgbm(data, rate, patience, train, validation):
     return model, model.fit(*train, eval_set=[validation], callbacks=[stop]).evals_result_
 
 
-LIBRARIES = {"XGBoost": fit_xgboost, "LightGBM": fit_lightgbm}
-SETTINGS = [*product(("XGBoost", "LightGBM"), (0.1, 0.03))]
+def fit_catboost(data, rate, patience, train, validation):
+    options = {"iterations": ROUNDS, "learning_rate": rate, "thread_count": 1, "verbose": 0}
+    if data.balanced:
+        options["auto_class_weights"] = "Balanced"
+    stop = (
+        {"early_stopping_rounds": patience}
+        if patience
+        else {"callbacks": [for_catboost.SteadyStateCallback()]}
+    )
+    kind = catboost.CatBoostClassifier if data.classes else catboost.CatBoostRegressor
+    model = kind(**options, allow_writing_files=False).fit(*train, eval_set=validation, **stop)
+    return model, model.evals_result_
+
+
+LIBRARIES = {"XGBoost": fit_xgboost, "LightGBM": fit_lightgbm, "CatBoost": fit_catboost}
+SETTINGS = [*product(("XGBoost", "LightGBM"), (0.1, 0.03)), ("CatBoost", 0.1)]
 
 
 def outcomes(job):

@@ -5,15 +5,19 @@ import resource
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-from sklearn.datasets import load_digits, make_classification
+from sklearn.base import clone
+from sklearn.datasets import load_digits, make_classification, make_friedman1
+from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import SGDClassifier
+from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import scale
 
-from ssconverge.integrations.sklearn import SteadyStateClassifier
+from ssconverge.integrations.sklearn import SteadyStateClassifier, SteadyStateRegressor
 
 from .tables import publish, table
 
@@ -31,6 +35,49 @@ def memory(frozen):
         any(map(stop, (3.0, 2.0, 1.0, 2.0)))
         torch.save(stop.state_dict(tensors=True), file)
     return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024 / (16 * 4 * 4000**2)
+
+
+def averaging_memory(average):
+    """The peak that training and validating with a stopper add, over the size of a model of 1 GB."""
+    import torch
+
+    from ssconverge.integrations.torch import SteadyStateCallback
+
+    model = torch.nn.Sequential(*(torch.nn.Linear(2000, 2000, bias=False) for _ in range(64)))
+    optimizer = torch.optim.SGD(model.parameters())
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    with SteadyStateCallback(model=model, optimizer=optimizer, average=average) as stop:
+        for loss in (3.0, 2.0, 1.0, 2.0):
+            for _ in range(4):
+                optimizer.step()
+            with stop.averaged():
+                pass
+            stop(loss)
+    return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024 / (64 * 4 * 2000**2)
+
+
+def averaging_time(kind):
+    """What the average adds to a step of a network of ten million weights, at a batch of 64."""
+    import torch
+
+    from ssconverge.integrations.torch import SteadyStateCallback
+
+    model = torch.nn.Sequential(
+        *(torch.nn.Sequential(torch.nn.Linear(1000, 1000), torch.nn.ReLU()) for _ in range(10))
+    )
+    optimizer, rows = getattr(torch.optim, kind)(model.parameters(), lr=1e-4), torch.randn(64, 1000)
+    stop, spent = SteadyStateCallback(model=model, average=True), {False: [], True: []}
+
+    def train():
+        for _ in range(12):
+            optimizer.zero_grad()
+            model(rows).square().mean().backward()
+            optimizer.step()
+
+    for averages in [False, True] * 15:
+        stop.optimizer = optimizer if averages else None
+        spent[averages].append(timed(train)[0])
+    return np.median(np.divide(spent[True], spent[False])) - 1
 
 
 def lora_checkpoint(watched):
@@ -59,19 +106,29 @@ def timed(function, *args):
     return time.process_time() - start, result
 
 
-def wrapper_row(name, scoring, X, y):
+def wrapper_row(name, scoring, average, X, y):
     """Medians of five seeds."""
-    ratios, classes = [], np.unique(y)
+    X, X_test, y, y_test = train_test_split(X, y, random_state=0)
+    ratios = []
     for seed in range(5):
-        plain, _ = timed(SGDClassifier(random_state=seed).fit, X, y)
+        plain, own = timed(SGDClassifier(random_state=seed).fit, X, y)
         ours, model = timed(
-            SteadyStateClassifier(SGDClassifier(), scoring=scoring, random_state=seed).fit, X, y
+            SteadyStateClassifier(SGDClassifier(), scoring=scoring, average=average, random_state=seed).fit,
+            X,
+            y,
         )
-        inner = SGDClassifier(random_state=seed)
-        epochs = sum(timed(inner.partial_fit, X, y, classes)[0] for _ in range(model.n_iter_))
-        ratios.append((ours / epochs, ours / plain, model.n_iter_))
-    epoch, whole, n_epochs = np.median(ratios, axis=0)
-    return [name, scoring or "the loss", f"{epoch:.2f}", f"{whole:.1f}", f"{n_epochs:.0f}"]
+        ratios.append((ours / plain, model.n_iter_, model.score(X_test, y_test) - own.score(X_test, y_test)))
+    whole, n_epochs, gain = np.median(ratios, axis=0)
+    watched = (scoring or "the loss") + (" of the average" if average else "")
+    return [name, watched, f"{whole:.1f}", f"{n_epochs:.0f}", f"{100 * gain:+.1f}"]
+
+
+def trees_row(estimator, size):
+    X, y = make_friedman1(size, noise=1, random_state=0)
+    ours, model = timed(SteadyStateRegressor(estimator, random_state=0).fit, X, y)
+    name = "max_iter" if hasattr(estimator, "max_iter") else "n_estimators"
+    plain, _ = timed(clone(estimator).set_params(**{name: model.n_iter_}).fit, X, y)
+    return [f"`{type(estimator).__name__}`", f"{size:,}", model.n_iter_, f"{ours / plain:.1f}"]
 
 
 def main():
@@ -82,22 +139,34 @@ def main():
     data = {"digits": (scale(X), y)} | {
         f"{n:,} x 50": make_classification(n, 50, random_state=0) for n in (1000, 50_000)
     }
-    header = ["Data", "Watching", "An epoch over `partial_fit`", "The fit over a plain fit", "Epochs"]
-    publish(
-        "wrapper",
-        table(
-            header,
-            [wrapper_row(name, scoring, *data[name]) for scoring in (None, "accuracy") for name in data],
-        ),
-        page,
-    )
+    header = ["Data", "Watching", "Time over a plain fit", "Epochs", "Test accuracy over it, in points"]
+    ways = product((None, "accuracy"), (False, True), data)
+    rows = [wrapper_row(name, scoring, average, *data[name]) for scoring, average, name in ways]
+    publish("wrapper", table(header, rows), page)
+    histogram = HistGradientBoostingRegressor(early_stopping=False)
+    fits = [
+        (histogram, 2000),
+        (histogram, 50_000),
+        (GradientBoostingRegressor(), 2000),
+        (RandomForestRegressor(), 2000),
+    ]
+    header = ["Estimator", "Rows", "Rounds or trees", "Time over a plain fit of as many"]
+    publish("trees", table(header, [trees_row(*fit) for fit in fits]), page)
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         whole, part = pool.map(memory, (0, 15))
         ours, plain = pool.map(lora_checkpoint, (True, False))
+        with_average, without = pool.map(averaging_memory, (True, False))
+        adam, sgd = (pool.submit(averaging_time, kind).result() for kind in ("Adam", "SGD"))
     rows = [
         ["Peak memory added, over the size of a model of 1 GB", f"{whole:.2f}"],
         ["The same, with 15 of its 16 layers frozen", f"{part:.2f}"],
         [f"A LoRA checkpoint ({ours / 1e6:.2f} MB), over one without us", f"{ours / plain:.2f}"],
+        [
+            "Peak memory that `average=True` adds to that, over the model's size",
+            f"{with_average - without:.2f}",
+        ],
+        ["Time that it adds to a step of Adam: ten million weights, a batch of 64", f"{adam:.1%}"],
+        ["The same for plain SGD", f"{sgd:.1%}"],
     ]
     publish("sizes", table(["Cost", "Ratio"], rows), page)
 

@@ -153,10 +153,10 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
                 if not self._metric:
                     self._watch(name, self._own_direction(name), self._own_ideal(name))
                 self._plan(epoch + 1, self.params["epochs"])
-                if self._step(logs[name], epoch, self._fit.ahead):
+                if self._step(logs[name], epoch, self._fit.ahead, f"epoch {epoch + 1}"):
                     self.model.stop_training = True
-            elif not self._metric and self._fit.should_validate(epoch, logs):
-                raise self._missing(logs, name)
+            elif self._fit.should_validate(epoch, logs):
+                self._lack_metric(logs, name)
             self._run.position = max(self._run.position, epoch)
             if self._fit.backup:
                 self._back_up(self._fit.backup)
@@ -188,7 +188,7 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
                 self._restore()
                 super()._tell(self.report.stopped)
                 if not self._metric and self._fit.validation_freq is None:
-                    raise self._missing(logs or {}, self.monitor or "val_loss")
+                    self._lack_metric(logs or {}, self.monitor or "val_loss")
 
     def _own_direction(self, name: str) -> str | None:
         """What a compiled metric says of itself."""

@@ -50,7 +50,7 @@ class SteadyStateCallback(BoosterAdapter):
             self._data = fingerprint(data.get_label() for data in _booster(env).valid_sets)
             start = Start(position=env.iteration, mark=self._mark(env, env.iteration - 1))
             self._begin_training(env.model, start, env.params)
-        if _is_dart(env):
+        if _is_dart(env) and self.restore_best:
             warn_of_dart()
 
     def _mark(self, env: CallbackEnv, last_round: int) -> str:
@@ -68,16 +68,17 @@ class SteadyStateCallback(BoosterAdapter):
         )[:4]
         self._watch(f"{data}-{metric}", "max" if higher else "min")
         self._plan(env.iteration + 1, env.end_iteration)
-        stop = self._step(float(value), env.iteration)
+        stop = self._step(float(value), env.iteration, label=f"round {env.iteration + 1}")
         self._run.mark = self._mark(env, self._run.position)
         if self._best_position == env.iteration:
             self._best_results = results
         if stop or env.iteration == env.end_iteration - 1:  # the one way to set best_iteration
             self._claim.release()
-            if _is_dart(env) or self._best_position < 0:
+            if _is_dart(env) or self._best_position < 0 or not self.restore_best:
                 raise EarlyStopException(env.iteration, results)
             for stopper in peers.peers(self):  # the others' turn does not come
-                stopper._may_restore()
+                if stopper.restore_best:
+                    stopper._may_restore()
             best: Any = self._best_results or [(data, metric, self.report.best_value, higher)]
             raise EarlyStopException(self._best_position, best)
 

@@ -37,6 +37,8 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         experiment's own ``metric``, or else "loss". Results without it are passed over.
     experiment : bool
         Whether also to stop the whole experiment, once its best finished trials no longer improve.
+    restore_best : bool
+        It has no effect here, since a trial keeps its own model.
     ...
     """
 
@@ -62,6 +64,8 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         detector: Detector | None = None,
         warmup: int = 0,
         verbose: bool = False,
+        restore_best: bool = True,
+        wait_for_schedule: bool = True,
     ) -> None:
         self.experiment = _checks.flag("experiment", experiment)
         self._configure(locals())
@@ -125,7 +129,11 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         iteration = float(result.get("training_iteration", math.inf))
         if metrics.get(self._metric) is not None and iteration > self._iterations.get(trial_id, 0):
             trial = trial or self._curve_monitor(self._metric, self._monitor.mode)
-            trial.update(metrics[self._metric], lr=metrics.get("lr"), hold=metrics.get("hold", False))
+            schedule = {"lr": metrics.get("lr"), "hold": metrics.get("hold", False)}
+            if not self.wait_for_schedule:
+                schedule = {}
+            label = f"iteration {iteration:.0f}" if iteration < math.inf else ""
+            trial.update(metrics[self._metric], **schedule, label=label)
             self._trials[trial_id], self._iterations[trial_id] = (
                 trial,
                 iteration if iteration < math.inf else 0.0,

@@ -1,4 +1,4 @@
-"""Steady-state stopping for scikit-learn estimators that have ``partial_fit``."""
+"""Steady-state stopping for scikit-learn estimators that train by epochs, or grow by trees."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from sklearn import config_context
 from sklearn.base import (
     BaseEstimator,
     ClassifierMixin,
@@ -21,7 +20,15 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import GroupShuffleSplit, train_test_split
 from sklearn.multioutput import MultiOutputClassifier
-from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d, get_tags
+from sklearn.utils import (
+    _safe_indexing,
+    check_array,
+    check_consistent_length,
+    check_random_state,
+    check_X_y,
+    column_or_1d,
+    get_tags,
+)
 from sklearn.utils.class_weight import compute_class_weight, compute_sample_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
@@ -31,18 +38,23 @@ from ssconverge import Detector, Monitor, RandomSubsetLoss, Reason, _checks, _me
 
 from ._common.options import FOR_MONITOR, documented
 from ._training.sklearn_epochs import Epochs
+from ._training.sklearn_fit import Fit, parameters
 from ._training.sklearn_losses import losses
+from ._training.sklearn_trees import FORESTS, Trees, grows, own_limit
 
 __all__ = ["SteadyStateClassifier", "SteadyStateRegressor"]
 
+MAX_EPOCHS = 1000
 _PARAMETERS = """
 
     Parameters
     ----------
-    estimator : estimator with ``partial_fit``
-        It is cloned, and the clone gets one pass over the shuffled training rows an epoch.
+    estimator : estimator
+        One with ``partial_fit``, a gradient booster or a forest. It is cloned. An epoch is one pass over the
+        training rows, one round of boosting or one tree.
     max_epochs : int
-        The most epochs to train. Reaching it gives a ``ConvergenceWarning``.
+        The most epochs to train. Reaching it gives a ``ConvergenceWarning``. If you have set a booster's or a
+        forest's own ``n_estimators`` or ``max_iter``, that is the limit, unless you set a lower one here.
     validation_fraction : float or None
         The share of the rows held out and watched. With None or 0 every row is trained on, and the
         loss of random subsets of the training data is watched. So it is, too, when the share
@@ -76,7 +88,7 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         self,
         estimator: Any,
         *,
-        max_epochs: int = 1000,
+        max_epochs: int = MAX_EPOCHS,
         validation_fraction: float | None = 0.1,
         scoring: Any = None,
         budget: int | None = None,
@@ -88,6 +100,7 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         verbose: bool = False,
         random_state: Any = None,
         average: bool = False,
+        restore_best: bool = True,
     ) -> None:
         self.estimator = estimator
         self.max_epochs = max_epochs
@@ -102,6 +115,7 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         self.verbose = verbose
         self.random_state = random_state
         self.average = average
+        self.restore_best = restore_best
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -113,44 +127,70 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         `sample_weight` counts in training and in the watched loss. Rows of one of the `groups` are all held
         out or all trained on.
         """
-        max_epochs = _checks.integer("max_epochs", self.max_epochs, minimum=1)
-        share = 0 if self.validation_fraction is None else self.validation_fraction
-        share = _checks.real("validation_fraction", share, below=1, zero=True)
-        monitor = self._new_monitor(max_epochs, holds_out=share > 0)
         # check_random_state(None) is numpy's global generator.
         seed = None if self.random_state is None else check_random_state(self.random_state).randint(2**31 - 1)
         rng = np.random.default_rng(seed)
+        fit = self._prepare(X, y, sample_weight, groups, rng)
+        loop = Trees(fit, self.scoring is not None) if grows(fit.model) else Epochs(fit, self.average, rng)
+        try:
+            loop.run()
+        finally:  # an interrupted fit keeps its best model too
+            self.report_ = fit.monitor.report
+            self.n_iter_ = self.report_.n_steps
+            if self.n_iter_:
+                self.estimator_ = loop.best
+        if self.report_.reason is Reason.RUNNING:
+            limit = f"max_epochs={self.max_epochs}" if self.n_iter_ == self.max_epochs else "its own limit"
+            message = f"The loss was not yet steady after {limit}. {self.report_.evidence}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return self
+
+    def _prepare(self, X: Any, y: Any, sample_weight: Any, groups: Any, rng: np.random.Generator) -> Fit:
+        """Check the options and the data, and split the rows."""
+        most_steps, restores = self._most_steps(), _checks.flag("restore_best", self.restore_best)
+        share = 0 if self.validation_fraction is None else self.validation_fraction
+        share = _checks.real("validation_fraction", share, below=1, zero=True)
+        monitor = self._new_monitor(most_steps, holds_out=share > 0)
         model = self._new_model(rng)
 
-        tags = get_tags(self)
-        multi_output = tags.target_tags.multi_output or getattr(tags.classifier_tags, "multi_label", False)
-        X, y = validate_data(self, X, y, multi_output=multi_output, ensure_min_samples=2, **self._accepted())
-        y, weights = y.toarray() if sparse.issparse(y) else y, _read_weights(sample_weight, X)
-        y, fit_options, strata, of_classes = self._read_targets(model, y)
+        X, y = self._read_data(X, y)
+        weights = _read_weights(sample_weight, X)
+        y, options, strata, of_classes = self._read_targets(model, y)
         check_consistent_length(X, groups)
         rows = np.arange(len(y)) if weights is None else np.flatnonzero(weights)
         train, watch = _split(rows, share, strata, groups, rng)
-        watched = of_classes if weights is None else weights * (1 if of_classes is None else of_classes)
-        observe = self._watcher(X[watch], y[watch], None if watched is None else watched[watch], rng)
+        counts = of_classes if weights is None else weights * (1 if of_classes is None else of_classes)
+        watched = _safe_indexing(X, watch), y[watch], None if counts is None else counts[watch]
+        observe = self._watcher(*watched, rng)
+        return Fit(model, X, y, weights, options, train, watched, observe, monitor, most_steps, restores)
 
-        epochs = Epochs(model, monitor, self.average and not any(_parameters(model, "average").values()))
-        try:
-            for epoch in range(max_epochs):
-                rows = rng.permutation(train)
-                options = fit_options | ({} if weights is None else {"sample_weight": weights[rows]})
-                # The data were checked above, and the parameters by the first epoch.
-                with config_context(assume_finite=True, skip_parameter_validation=epoch > 0):
-                    epochs.train(X, y, rows, options)
-                    if epochs.judge(observe):
-                        break
-        finally:  # an interrupted fit keeps its best model too
-            self.report_, self.n_iter_ = monitor.report, monitor.report.n_steps
-            if self.n_iter_:
-                self.estimator_ = epochs.best
-        if self.report_.reason is Reason.RUNNING:
-            message = f"The loss was not yet steady after max_epochs={max_epochs}. {self.report_.evidence}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return self
+    def _read_data(self, X: Any, y: Any) -> tuple[Any, Any]:
+        tags = get_tags(self)
+        multi_output = tags.target_tags.multi_output or getattr(tags.classifier_tags, "multi_label", False)
+        if self._takes_as_it_is(X):
+            validate_data(self, X, y, skip_check_array=True)
+            _, y = check_X_y(np.zeros((len(X), 1)), y, multi_output=multi_output, ensure_min_samples=2)
+        else:
+            X, y = validate_data(
+                self, X, y, multi_output=multi_output, ensure_min_samples=2, **self._accepted()
+            )
+        return X, y.toarray() if sparse.issparse(y) else y
+
+    def _takes_as_it_is(self, X: Any) -> bool:
+        """Trees may know a data frame's columns by name, and which are categories."""
+        return grows(self.estimator) and hasattr(X, "columns")
+
+    def _most_steps(self) -> int:
+        max_epochs = _checks.integer("max_epochs", self.max_epochs, minimum=1)
+        own = own_limit(self.estimator) if grows(self.estimator) else None
+        if own is None:
+            return max_epochs
+        return own if max_epochs == MAX_EPOCHS else min(own, max_epochs)
+
+    def _unit(self) -> str:
+        if isinstance(self.estimator, FORESTS):
+            return "trees"
+        return "rounds" if grows(self.estimator) else "epochs"
 
     def _new_monitor(self, max_epochs: int, holds_out: bool) -> Monitor:
         options = {name: getattr(self, name) for name in ("detector", *FOR_MONITOR)}
@@ -168,7 +208,7 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
             options["ideal"] = ideal
         options["average"] = self.average
         return Monitor(
-            kind="curve", mode=mode, name=name, unit="epochs", verbose=bool(self.verbose), **options
+            kind="curve", mode=mode, name=name, unit=self._unit(), verbose=bool(self.verbose), **options
         )
 
     def _watcher(self, X: Any, y: Any, weights: Any, rng: np.random.Generator) -> Callable[[Any], Any]:
@@ -183,23 +223,30 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         return lambda model: scorer(model, X, y, **options)
 
     def _new_model(self, rng: np.random.Generator) -> Any:
-        if not hasattr(self.estimator, "partial_fit"):
+        if not hasattr(self.estimator, "partial_fit") and not grows(self.estimator):
             raise TypeError(
-                "estimator must have partial_fit, as SGD estimators and MLPs (solver 'adam' or 'sgd') do; "
-                f"got {self.estimator!r}"
+                "estimator must have partial_fit, as SGD estimators and MLPs (solver 'adam' or 'sgd') do, or "
+                f"be one of scikit-learn's gradient boosters or forests; got {self.estimator!r}"
             )
         model = clone(self.estimator)
-        if any(_parameters(model, "early_stopping").values()):
+        if grows(model):
+            _prepare_trees(model, self.average)
+        if any(parameters(model, "early_stopping").values()):
             raise ValueError("the estimator's own early_stopping must be False: the wrapper takes its place")
-        unseeded = [name for name, seed in _parameters(model, "random_state").items() if seed is None]
+        unseeded = [name for name, seed in parameters(model, "random_state").items() if seed is None]
         return model.set_params(**{name: int(rng.integers(2**31 - 1)) for name in unseeded})
 
     def _accepted(self) -> dict[str, Any]:
-        return {"accept_sparse": "csr" if get_tags(self).input_tags.sparse else False}
+        takes = get_tags(self).input_tags
+        return {
+            "accept_sparse": "csr" if takes.sparse else False,
+            "ensure_all_finite": "allow-nan" if takes.allow_nan else True,
+        }
 
     def _ask(self, method: str, X: Any) -> Any:
         check_is_fitted(self, "estimator_")
-        return getattr(self.estimator_, method)(validate_data(self, X, reset=False, **self._accepted()))
+        X = validate_data(self, X, reset=False, skip_check_array=self._takes_as_it_is(X), **self._accepted())
+        return getattr(self.estimator_, method)(X)
 
     def predict(self, X: Any) -> Any:
         """Predict with the best model."""
@@ -212,14 +259,19 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
         tags.input_tags.sparse = inner.input_tags.sparse
+        tags.input_tags.allow_nan = grows(self.estimator) and inner.input_tags.allow_nan
         tags.input_tags.positive_only = inner.input_tags.positive_only
         tags.target_tags.multi_output = inner.target_tags.multi_output
         return tags
 
 
-def _parameters(model: Any, name: str) -> dict[str, Any]:
-    """The parameters of this name, of the model and of those inside it."""
-    return {key: value for key, value in model.get_params().items() if key.rpartition("__")[2] == name}
+def _prepare_trees(model: Any, averages: bool) -> None:
+    if averages:
+        raise TypeError(f"average=True needs an estimator with weights, such as an MLP; got {model!r}")
+    if getattr(model, "early_stopping", None) == "auto":
+        model.set_params(early_stopping=False)
+    elif not hasattr(model, "early_stopping") and getattr(model, "n_iter_no_change", None) is not None:
+        raise ValueError("the estimator's own n_iter_no_change must be None: the wrapper takes its place")
 
 
 def _read_weights(sample_weight: Any, X: Any) -> Any:
@@ -264,18 +316,22 @@ class SteadyStateClassifier(ClassifierMixin, _SteadyStateEstimator):
     def _read_targets(self, model: Any, y: Any) -> tuple[Any, dict[str, Any], Any, Any]:
         check_classification_targets(y)
         if y.ndim == 2 and (y.shape[1] > 1 or isinstance(model, MultiOutputClassifier)):
-            each = [np.unique(column) for column in y.T]
-            self.classes_ = each if isinstance(model, MultiOutputClassifier) else np.arange(y.shape[1])
-            return y, {"classes": self.classes_}, None, None
+            is_by_column = isinstance(model, MultiOutputClassifier) or grows(model)
+            self.classes_ = [np.unique(column) for column in y.T] if is_by_column else np.arange(y.shape[1])
+            return y, self._fit_options(), None, None
         y = column_or_1d(y, warn=True)
         self.classes_, of_classes = np.unique(y), None
-        for name, setting in _parameters(model, "class_weight").items():
-            if isinstance(setting, str):  # "balanced", which partial_fit refuses since it sees no whole
-                found = compute_class_weight(setting, classes=self.classes_, y=y)
-                setting = dict(zip(self.classes_.tolist(), found.tolist()))
-                model.set_params(**{name: setting})
+        for name, setting in parameters(model, "class_weight").items():
+            if isinstance(setting, str):
+                found = compute_class_weight("balanced", classes=self.classes_, y=y)
+                if not grows(model) and setting == "balanced":  # partial_fit sees no whole, and refuses it
+                    model.set_params(**{name: dict(zip(self.classes_.tolist(), found.tolist()))})
+                setting = "balanced"
             of_classes = of_classes if setting is None else compute_sample_weight(setting, y)
-        return y, {"classes": self.classes_}, y, of_classes
+        return y, self._fit_options(), y, of_classes
+
+    def _fit_options(self) -> dict[str, Any]:
+        return {} if grows(self.estimator) else {"classes": self.classes_}
 
     @available_if(_inner_has("predict_proba"))
     def predict_proba(self, X: Any) -> Any:

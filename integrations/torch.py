@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import threading
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
 
-from ssconverge import Detector, State, _checks
+from ssconverge import Detector, State, _checks, _metrics
 from ssconverge._extras import needs
 from ssconverge._observation import read
 from ssconverge._schedules import Outlook
@@ -27,10 +28,20 @@ from ._training.torch_weights import bare
 __all__ = ["SteadyStateCallback", "SteadyStateLR"]
 
 
+class _Unsaid(str):
+    """A default that can be told from the same word when the user gives it."""
+
+
+_UNSAID = _Unsaid("min")
+
+
 class _Loop(TorchAdapter):
     """A loop counts nothing for us, so a run begins with a ``with`` block, a `reset` or another model."""
 
     _framework = "torch"
+    _live = (*TorchAdapter._live, "_in_block")
+    _in_block = False  # whether a ``with`` block will restore the best weights
+    _restored_early = False  # at the end of the budget, with no stop
     sync: bool
 
     @property
@@ -60,7 +71,16 @@ class _Loop(TorchAdapter):
 
     def __enter__(self) -> Self:
         self._begin_loop()
+        self._in_block = True
         return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._in_block = False
+        super().__exit__(*exception)
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._restored_early = False
 
     def _begin_loop(self) -> None:
         self._begin_training(threading.current_thread(), self._start())
@@ -82,12 +102,22 @@ class _Loop(TorchAdapter):
             self._run.follow(start)
             if self.sync:
                 step, ahead = agree(step, ahead)
-            self._watch("loss")
+            self._watch(self.monitor or "loss")
+            if self._restored_early:
+                self._restored_early = False
+                warnings.warn(
+                    f"the budget of {self.budget} was used up, so the best weights were restored, and "
+                    "training has gone on from them; raise the budget, or put the loop in a `with` block",
+                    stacklevel=3,
+                )
             stopped = self._step(step, self._run.position + 1, ahead)
             if stopped:
                 self._claim.release()
                 self._restore()
                 self._average = Average()
+            elif self.report.n_steps == self.budget and not self._in_block:  # the last that we may hear
+                is_change = self.average or self.report.best_step != self.report.n_steps - 1
+                self._restored_early = is_change and self._restore()
             return stopped
 
     @contextmanager
@@ -105,7 +135,8 @@ class SteadyStateCallback(_Loop):
     """Say when a training loop should stop, and keep its best weights.
 
     Call it with each validation loss, after the scheduler's step or before. The best weights are
-    loaded at a stop, and at the end of a ``with`` block however that ends.
+    loaded at a stop, and at the end of a ``with`` block however that ends. With no block, they are loaded
+    when the `budget` is used up, or by `restore`.
 
     Parameters
     ----------
@@ -115,8 +146,10 @@ class SteadyStateCallback(_Loop):
         A plateau waits while one has a change of the rate ahead, or cuts that still help.
     optimizer : torch.optim.Optimizer or list of them, optional
         For ``average=True``: its steps update the average. Validate inside `averaged`.
+    monitor : str, optional
+        The name of the value, or its key if you pass a dict of metrics. By default the validation loss.
     mode : {"min", "max"}
-        Whether lower or higher is better.
+        Whether lower or higher is better. By default lower is, unless `monitor` clearly names a score.
     ...
 
     Examples
@@ -129,7 +162,7 @@ class SteadyStateCallback(_Loop):
     <Reason.STEADY: 'steady'>
     """
 
-    _options = ("mode", "restore_best", "sync", "average", *FOR_MONITOR)
+    _options = ("mode", "restore_best", "sync", "average", "monitor", "wait_for_schedule", *FOR_MONITOR)
     _kept = ("model", "scheduler", "optimizer", "detector", "verbose")
     _live = (*_Loop._live, "_hooks", "_optimizer")
     _how_to_validate = "validate inside `with stop.averaged():`, after the optimizer's last step"
@@ -140,7 +173,7 @@ class SteadyStateCallback(_Loop):
         *,
         model: torch.nn.Module | None = None,
         scheduler: Any = None,
-        mode: str = "min",
+        mode: str = _UNSAID,
         restore_best: bool = True,
         sync: bool = True,
         budget: int | None = None,
@@ -152,7 +185,11 @@ class SteadyStateCallback(_Loop):
         verbose: bool = False,
         optimizer: Any = None,
         average: bool = False,
+        monitor: str | None = None,
+        wait_for_schedule: bool = True,
     ) -> None:
+        if mode is _UNSAID:
+            mode = _metrics.direction(_checks.text("monitor", monitor or "loss")) or "min"
         _checks.choice("mode", mode, ("min", "max"))
         self._configure(locals())
         self.model = model
@@ -233,7 +270,13 @@ class SteadyStateCallback(_Loop):
     def update(self, value: Any, *, lr: Any = None, hold: bool | str = False) -> bool:
         """Take one evaluation; True means stop. `lr` and `hold` are those of `Monitor.update`."""
         self._check_parts()
-        step, given, schedulers = read(value), Outlook.checked(lr, hold), self._schedulers()
+        if isinstance(value, Mapping):
+            name = self.monitor or _metrics.validation_loss(value)
+            if name not in value:
+                raise self._missing(value, name)
+            value = value[name]
+        step, given = read(value), Outlook.checked(lr, hold)
+        schedulers = self._schedulers() if self.wait_for_schedule else []
         found = outlook(
             [getattr(item, "optimizer", None) for item in schedulers],
             [(item, self._steps_left(item)) for item in schedulers],

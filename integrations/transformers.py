@@ -49,7 +49,7 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
 
     def _forget(self) -> None:
         super()._forget()
-        self._seen: set[str] = set()  # the names in evaluations that lacked the metric, until it first comes
+        self._seen: set[str] = set()  # the names in this step's evaluations, unless one had the metric
         self._evaluating = False
 
     @property
@@ -92,12 +92,15 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         with self._claim.turn(kwargs["model"]):
-            # Another prefix is another evaluation, and with several sets the metric may come with the last.
-            if any(name.startswith("eval_") for name in self._seen):
-                self._claim.release()
-                raise self._missing(self._seen, self._wanted_name(args, ()))
             self._take_average_out()
+            self._check_evaluations(args)
             self._before_training_step()
+
+    def _check_evaluations(self, args: Any) -> None:
+        """With several sets the metric may come with the last, so only the next step shows that none has."""
+        seen, self._seen = self._seen, set()
+        if any(name.startswith("eval_") for name in seen):  # another prefix is another kind of evaluation
+            self._lack_metric(seen, self._wanted_name(args, ()))
 
     def on_epoch_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         with self._claim.turn(kwargs["model"]):
@@ -137,7 +140,7 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
             if not self._claim.is_held or state.global_step in (0, self._run.position):
                 return
             name = self._wanted_name(args, metrics)
-            self._seen = set() if self._metric or name in metrics else self._seen | set(metrics)
+            self._seen = set() if name in metrics else self._seen | set(metrics)
             if name not in metrics:
                 return
             if self.average and not self._average.is_in:
@@ -153,7 +156,7 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
             if self.wait_for_schedule:
                 ahead = outlook([kwargs["optimizer"]], [(kwargs["lr_scheduler"], left)])
             step, ahead = agree(metrics[name], ahead)
-            if step is not None and self._step(step, state.global_step, ahead):
+            if step is not None and self._step(step, state.global_step, ahead, f"step {state.global_step}"):
                 control.should_training_stop = True
             self._note_progress(args, state)
 
@@ -185,8 +188,6 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
     def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         with self._claim.turn(kwargs["model"]):
             self._claim.release()
-            if self._seen:
-                raise self._missing(self._seen, self._wanted_name(args, ()))
             if args.load_best_model_at_end and state.best_model_checkpoint:
                 self._average.clear()  # the Trainer has loaded that checkpoint over the average
             if not self._left_to_trainer:
@@ -195,6 +196,7 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
             is_ours = self._best_position < 0 or loaded == f"checkpoint-{self._best_position}"
             if self._left_to_trainer and self.restore_best and not is_ours:
                 self._leave_alone(f"load_best_model_at_end has chosen {loaded or 'no checkpoint'}")
+            self._check_evaluations(args)
 
 
 def _own_ideal(model: Any, name: str) -> float | None:

@@ -65,7 +65,7 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
             self._begin_training(model, Start(position=self._first, mark=self._mark(booster)), model)
             self._run.mark = ""  # the model changes with each round
             model.set_attr(**{f"{self._prefix}data": self._data or None})
-        if self._booster == "dart" and model is booster:
+        if self._booster == "dart" and model is booster and self.restore_best:
             warn_of_dart()
         return model
 
@@ -97,7 +97,7 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
         for position in sorted(map(int, stored)):
             name, mode, value = json.loads(stored[str(position)])
             self._watch(name, mode)
-            self._step(float(value), position)
+            self._step(float(value), position, label=f"round {position}")
         # A checkpoint that is listed first is saved before this callback has seen its round.
         self._run.position, self._run.loaded = self._first - 1, True
 
@@ -115,7 +115,9 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
             entry = [self._metric, self._monitor.mode, value if math.isfinite(value) else "nan"]
             model.set_attr(**{f"{self._prefix}{position}": json.dumps(entry)})
             self._plan(epoch + 1, self._call["num_boost_round"])
-            stop = self._step(value, position)
+            stop = self._step(value, position, label=f"round {position}")
+            if not self.restore_best:
+                return stop
             if not isinstance(model, Booster):  # cv cuts its table at the best round, of any booster
                 model.set_attr(
                     best_iteration=str(self._best_position if self._best_position >= 0 else position)
@@ -138,7 +140,9 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
                 return model
             self._clear(model)
             self._run.mark = self._mark(model)
-            if self._booster == "dart" or self._best_position < 0 or not self._may_restore():
+            if self._booster == "dart" or self._best_position < 0:
+                return model
+            if not self.restore_best or not self._may_restore():
                 return model
             if self._booster == "gblinear":
                 return self._best_linear(model)

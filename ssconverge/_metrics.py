@@ -15,7 +15,7 @@ _HIGHER = re.compile(
 # A likelihood or a plain "loss" can go below 0, and so has no ideal.
 _DOWN_TO_0 = re.compile(
     r"(\w+ )*(r?msl?e|s?ma[p]?e|mphe|m?log ?loss|m?error|\w*cross ?entropy"
-    r"|(squared|absolute) error|l[12]|wer|cer|brier)"
+    r"|(squared|absolute) error|l[12]|wer|cer|brier|huber|fair|quantile|deviance|multi class)"
 )
 _UP_TO_1 = re.compile(r"(\w+ )*(acc\d*|accuracy|auc(pr)?|auroc|f1)( (score|macro|micro|weighted|\d+))*")
 VALIDATION = {"val", "valid", "validation", "eval", "dev"}
@@ -62,5 +62,7 @@ def is_training(name: str) -> bool:
 def validation_loss(names: Iterable[str]) -> str | None:
     """The one name that means the validation loss, such as "val_loss" or "loss/valid"."""
     plain = [name for name in names if set(words(name)) - VALIDATION - {"epoch"} == {"loss"}]
-    found = [name for name in plain if is_validation(name)]
+    # Lightning lists a metric that is logged at each step too under a second name.
+    twins = {f"{name}_epoch" for name in plain}
+    found = [name for name in plain if is_validation(name) and name not in twins]
     return found[0] if len(found) == 1 else None

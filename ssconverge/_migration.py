@@ -28,6 +28,7 @@ def upgrade_from_2(name: str, saved: Mapping[str, Any]) -> Saved:
         rates = state["schedule"]
         peak = max(rates["lr"] or 0.0, rates["lr_at_best"] or 0.0)
         state["schedule"] = rates | {"peak": peak, "n_spent": 0}
+        state["best_label"] = ""
     if name.partition(".")[0] in ("torch", "lightning", "keras", "transformers"):
         state["average"] = {"n_steps": 0, "n_averaged": 0, "n_evaluated": 0, "marks": {}}
         state["average"]["reach"] = {"distances": []}

@@ -73,7 +73,7 @@ def plot_report(report: Report, ax: Any, rest: Floats | None = None) -> Axes:
         bottom.annotate("threshold", (0, threshold), (3, 2), color=GREEN, fontsize="small", **where)
         known = np.append(statistics[np.isfinite(statistics)], threshold)
         bottom.set_ylim(min(known.min(), 0), max(1.2 * known.max(), 1.5 * threshold))
-    bottom.set_xlabel("step")
+    bottom.set_xlabel(f"{view.unit}, counted from 0" if view.best_label else "step")
     bottom.set_ylabel(name, fontsize="small")
     return top
 

@@ -48,6 +48,7 @@ class View:
     unit: str = "steps"
     left: int | None = None  # steps in the budget
     average: bool = False  # whether the values are those of averaged weights
+    best_label: str = ""  # what the user's own log calls the best step
 
 
 _WHY = {
@@ -98,17 +99,28 @@ class Report:
         return self.reason is not Reason.RUNNING
 
     def __str__(self) -> str:
-        steps = f"{self.n_steps} step{'' if self.n_steps == 1 else 's'}"
+        steps = self._count()
         verdict = (
             f"Stopped after {steps}: {_WHY[self.reason]}." if self.stopped else f"Not stopped after {steps}."
         )
         best = "No finite value yet."
         if self.best_value is not None:
             weights = ", with the average of the weights" if self._view.average else ""
-            best = f"Best value {self.best_value:.6g} at step {self.best_step}{weights}."
+            best = f"Best value {self.best_value:.6g} at {self._best_place()}{weights}."
         if self.extra_evals:
             best += f" The signal made {self.extra_evals} extra evaluations."
-        return f"{verdict}\n{best}{self._forecast()}\n{self.evidence}"
+        return f"{verdict}\n{best}{self._forecast()}\n{self._in_own_terms(self.evidence)}"
+
+    def _in_own_terms(self, text: str) -> str:
+        """To a user who labels the steps, a "step" may well mean something else."""
+        return text.replace(" steps", f" {self._view.unit}") if self._view.best_label else text
+
+    def _count(self) -> str:
+        count = self._in_own_terms(f"{self.n_steps} steps")
+        return count.removesuffix("s") if self.n_steps == 1 else count
+
+    def _best_place(self) -> str:
+        return self._view.best_label or f"step {self.best_step}"
 
     def _forecast(self) -> str:
         left, unit = self._view.left, self._view.unit
@@ -122,6 +134,7 @@ class Report:
         view, n = self._view, self.n_steps
         shown = {"best_index": view.best_index, "mode": view.mode, "name": view.name, "scale": view.statistic}
         shown |= {"unit": view.unit, "left": view.left, "average": view.average}
+        shown["best_label"] = view.best_label
         history = {"values": view.history.values[:n], "statistics": view.history.statistics[:n]}
         public = {name: item for name, item in vars(self).items() if name != "_view"}
         saved = public | {
@@ -138,7 +151,9 @@ class Report:
         history._take_fields(shown)
         name, threshold = shown["scale"]
         scale = name, math.nan if threshold is None else threshold
-        labels = {key: shown[key] for key in ("name", "unit", "left", "average") if key in shown}
+        labels = {
+            key: shown[key] for key in ("name", "unit", "left", "average", "best_label") if key in shown
+        }
         view = View(history, shown["best_index"], shown["mode"], scale, **labels)
         vars(self).update(saved, reason=Reason(saved["reason"]), _view=view)
 
@@ -146,11 +161,12 @@ class Report:
         best = (
             "no finite value"
             if self.best_value is None
-            else f"best {self.best_value:.6g} at step {self.best_step}"
+            else f"best {self.best_value:.6g} at {self._best_place()}"
         )
         if self.stopped:
-            return f"stopped after {self.n_steps} steps, {_WHY[self.reason]}; {best}"
-        return f"step {self.n_steps - 1}, {best}. {self.evidence}"
+            return f"stopped after {self._count()}, {_WHY[self.reason]}; {best}"
+        now = f"after {self._count()}" if self._view.best_label else f"step {self.n_steps - 1}"
+        return f"{now}, {best}. {self._in_own_terms(self.evidence)}"
 
     def _repr_html_(self) -> str:
         verdict, best, evidence = map(html.escape, str(self).split("\n", 2))

@@ -75,6 +75,7 @@ class Monitor(Stateful):
         "reason": "_reason",
         "best_step": "_best_step",
         "best_loss": "_best_loss",
+        "best_label": "_best_label",
         "extra_evals": "_extra_evals",
         "non_finite": "_non_finite",
         "opening": "_opening",
@@ -85,6 +86,7 @@ class Monitor(Stateful):
     }
     likely_ideal: float | None = None
     average = False
+    _best_label = ""
 
     def __init__(
         self,
@@ -126,6 +128,7 @@ class Monitor(Stateful):
         self._reason = Reason.RUNNING
         self._best_step = -1
         self._best_loss = math.inf
+        self._best_label = ""
         self._extra_evals = 0
         self._non_finite = 0
         self._opening = 0.0  # the first draw, and
@@ -170,6 +173,7 @@ class Monitor(Stateful):
         reducible: bool = False,
         point: Any = None,
         signal: Any = None,
+        label: str = "",
     ) -> bool:
         """Take one step's value or `Observation`. True means stop, and stays True until `reset` or `resume`.
 
@@ -187,7 +191,10 @@ class Monitor(Stateful):
             For a population: one row a member. A rugged objective is then not mistaken for a noisy one.
         signal : Observation or sequence of float, optional
             For a search: what a signal observed at the best point so far, or repeated evaluations there.
+        label : str, optional
+            What your own log calls this step, such as "epoch 3". The printed report then uses that.
         """
+        _checks.text("label", label)
         plain = lr is None and hold is False and reducible is False
         outlook = NO_SCHEDULE if plain else Outlook.checked(lr, hold, reducible)
         if self._reason is not Reason.RUNNING:
@@ -196,7 +203,10 @@ class Monitor(Stateful):
             loss: float | Observation = self._sign * float(value)  # the same as below, only faster
         else:
             loss = self._reader.observe(value, self._sign, point, read_signal(signal, self._sign))
+        best_before = self._best_step
         self._reason = self._advance(loss, outlook)
+        if self._best_step != best_before:
+            self._best_label = label
         stopped = self._reason is not Reason.RUNNING
         if self.verbose:
             self._progress.show(lambda: self.report, stopped)
@@ -287,7 +297,15 @@ class Monitor(Stateful):
             expected_gain=expected,
             gain_bound=bound,
             _view=View(
-                self._history, self._best_step, self.mode, scale, self.name, self.unit, left, self.average
+                self._history,
+                self._best_step,
+                self.mode,
+                scale,
+                self.name,
+                self.unit,
+                left,
+                self.average,
+                self._best_label,
             ),
         )
 

@@ -216,3 +216,39 @@ def test_an_average_comes_nearer_to_least_squares_than_any_epoch(wrap):
 def test_an_estimator_with_no_weights_cannot_be_averaged():
     with pytest.raises(TypeError, match="average=True needs an estimator with weights"):
         SteadyStateClassifier(GaussianNB(), average=True).fit(X, Y)
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        SGDRegressor(learning_rate="adaptive", eta0=0.05),
+        MLPRegressor(
+            hidden_layer_sizes=(),
+            solver="sgd",
+            learning_rate="adaptive",
+            learning_rate_init=0.1,
+            batch_size=8,
+        ),
+    ],
+)
+def test_an_adaptive_rate_is_cut(inner):
+    features, target = make_regression(3000, 20, n_informative=20, noise=10, random_state=0)
+    model = SteadyStateRegressor(inner, random_state=0).fit(features[:1000], target[:1000])
+    assert np.mean((model.predict(features[1000:]) - target[1000:]) ** 2) < 1.15 * 10**2
+
+
+def test_settings_that_the_wrapper_replaces_are_named():
+    with pytest.warns(UserWarning, match="own tol and max_iter had no effect"):
+        SteadyStateClassifier(SGDClassifier(tol=0.1, max_iter=3), scoring="accuracy").fit(X, Y)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_rows_are_not_shuffled_if_the_estimator_says_so():
+    inner, options = SGDRegressor(shuffle=False), {"max_epochs": 3, "validation_fraction": None}
+    model, plain = (
+        SteadyStateRegressor(inner, restore_best=False, **options).fit(X, Y),
+        SGDRegressor(shuffle=False),
+    )
+    for _ in range(3):
+        plain.partial_fit(X, Y)
+    assert np.array_equal(model.predict(X), plain.predict(X))

@@ -2,12 +2,24 @@
 
 from __future__ import annotations
 
-from functools import partial
+from typing import Any
 
 from ssconverge import _checks, _options
 from ssconverge._options import C, Option, optional
 
+
+def _mode(name: str, value: Any) -> str | None:
+    """Keras's own stopper has "auto" for what we do by default."""
+    return None if value is None or value == "auto" else _checks.choice(name, value, ("min", "max"))
+
+
+def _verbose(name: str, value: Any) -> bool:
+    """The frameworks' own stoppers take a level."""
+    return value > 0 if type(value) is int else _checks.flag(name, value)
+
+
 OPTIONS = _options.OPTIONS | {
+    "verbose": _options.OPTIONS["verbose"]._replace(check=_verbose),
     "signal": Option(
         optional(_checks.function), "callable, optional", "Measures the noise at the present point."
     ),
@@ -23,14 +35,14 @@ OPTIONS = _options.OPTIONS | {
         'The metric to watch; by default the validation loss, such as "val_loss".',
     ),
     "mode": Option(
-        optional(partial(_checks.choice, allowed=("min", "max"))),
+        _mode,
         '{"min", "max"}, optional',
         "Whether lower or higher is better. By default the framework or a clear name says which.",
     ),
     "restore_best": Option(
         _checks.flag,
         "bool",
-        "Whether to keep a copy of the best weights in main memory, and load it when training ends.",
+        "Whether to bring back the best model when training ends. Its weights are kept in main memory.",
     ),
     "average": Option(
         _checks.flag,
@@ -42,6 +54,11 @@ OPTIONS = _options.OPTIONS | {
         _checks.flag,
         "bool",
         "Whether a plateau waits while the learning rate has a change ahead, or cuts that still help.",
+    ),
+    "strict": Option(
+        _checks.flag,
+        "bool",
+        "Whether it is an error if the first evaluation lacks the metric. Later ones only give a warning.",
     ),
     "sync": Option(
         _checks.flag,

@@ -18,7 +18,13 @@ from . import peers
 class TrainingAdapter(Adapter):
     """Watches one named metric. A position is the framework's own count of epochs, steps or rounds."""
 
-    _options: ClassVar[tuple[str, ...]] = ("monitor", "mode", *Adapter._options)
+    _options: ClassVar[tuple[str, ...]] = (
+        "monitor",
+        "mode",
+        *Adapter._options,
+        "restore_best",
+        "wait_for_schedule",
+    )
     _fields: ClassVar[Mapping[str, str]] = {
         **Adapter._fields,
         "monitor": "_monitor",
@@ -29,6 +35,8 @@ class TrainingAdapter(Adapter):
     _fit_shared: Any = None
     monitor: str | None = None
     mode: str | None
+    restore_best: bool = True
+    wait_for_schedule: bool = True
     _unit = "evaluations"
 
     def __init__(
@@ -43,6 +51,8 @@ class TrainingAdapter(Adapter):
         detector: Detector | None = None,
         warmup: int = 0,
         verbose: bool = False,
+        restore_best: bool = True,
+        wait_for_schedule: bool = True,
     ) -> None:
         self._configure(locals())
 
@@ -117,12 +127,15 @@ class TrainingAdapter(Adapter):
             known = total is not None and done <= total < math.inf
             self._monitor.budget = n + int(((total or 0) - done) / spacing + 1e-6) if known else None
 
-    def _step(self, value: Any, position: int, outlook: Outlook = NO_SCHEDULE) -> bool:
-        """Take an evaluation, unless it repeats one from before a checkpoint. True means stop."""
+    def _step(self, value: Any, position: int, outlook: Outlook = NO_SCHEDULE, label: str = "") -> bool:
+        """Take an evaluation, unless it repeats one at the same position. True means stop.
+
+        `label` is what the framework's own log calls the position.
+        """
         before = self.report
         if before.stopped or position <= self._run.position:
             return before.stopped
-        stopped = self._monitor.update(value, **outlook._asdict())
+        stopped = self._monitor.update(value, **outlook._asdict(), label=label)
         self._run.position = position
         is_best = self.report.best_step != before.best_step
         self._best_position = position if is_best else self._best_position
@@ -135,7 +148,7 @@ class TrainingAdapter(Adapter):
 
     @property
     def _restores(self) -> bool:
-        return True
+        return self.restore_best
 
     def _place_in_fit(self) -> str:
         """What sets this stopper's files and keys apart from those of the fit's other stoppers."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import base64
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar, Self
 
@@ -25,17 +25,16 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
 
     _options: ClassVar[tuple[str, ...]] = (
         *TrainingAdapter._options,
-        "restore_best",
-        "wait_for_schedule",
         "average",
+        "strict",
     )
     _fields: ClassVar[Mapping[str, str]] = {**TrainingAdapter._fields, "average": "_average"}
     _live: ClassVar[tuple[str, ...]] = (*TrainingAdapter._live, "_network")
     _network: Any = None  # the framework's model
     _how_to_validate = "watch a metric that the framework computes on validation data"
-    restore_best: bool
-    wait_for_schedule: bool = True
     average: bool = False
+    strict: bool = True
+    _told_of_lack = False
 
     def __init__(
         self,
@@ -52,6 +51,7 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
         warmup: int = 0,
         verbose: bool = False,
         average: bool = False,
+        strict: bool = True,
     ) -> None:
         self._configure(locals())
 
@@ -68,6 +68,16 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
     def _forget(self) -> None:
         super()._forget()
         self._keeper, self._average = Keeper(), Average()
+        self._told_of_lack = False
+
+    def _lack_metric(self, names: Iterable[str], wanted: str | None = None) -> None:
+        """Hear that an evaluation has no value for us."""
+        error = self._missing(names, wanted)
+        if self.strict and not self._metric:
+            raise ValueError(f"{error}, or pass strict=False if it is logged only now and then")
+        if not self._told_of_lack:
+            self._told_of_lack = True
+            warnings.warn(f"evaluations are passed over where {error}", stacklevel=2)
 
     def _new_monitor(self, **settings: Any) -> Monitor:
         return super()._new_monitor(**settings, average=self.average)
@@ -117,15 +127,15 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
             if not was_in:
                 self._take_average_out()
 
-    def _step(self, value: Any, position: int, outlook: Outlook = NO_SCHEDULE) -> bool:
+    def _step(self, value: Any, position: int, outlook: Outlook = NO_SCHEDULE, label: str = "") -> bool:
         if not self.average or self.report.stopped:
-            return super()._step(value, position, outlook)
+            return super()._step(value, position, outlook, label)
         if not self._average.was_evaluated:
             raise ValueError(
                 f"with average=True, {self._metric!r} must come from a validation that sees the average, and "
                 f"this value did not; {self._how_to_validate}"
             )
-        stopped = super()._step(value, position, outlook)
+        stopped = super()._step(value, position, outlook, label)
         if not is_finite(read(value)):  # the average would stay spoilt, even if the weights were mended
             self._take_average_out()
             self._average.clear()
@@ -146,6 +156,18 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
                 self._keeper.after_evaluation(self._access(), is_best)
         if self.average and (best := self.report.best_value) is not None:
             self._average.reach.note(best, self._monitor.ideal)
+
+    def restore(self) -> None:
+        """Load the best weights so far into the model, now."""
+        if self._network is None:
+            raise ValueError("there is no model to restore: train one first, and in a loop pass model=")
+        if not self.restore_best:
+            raise ValueError("there is nothing to restore: with restore_best=False no weights are kept")
+        self._take_average_out()
+        if problem := self._keeper.restore(self._access()):
+            self._leave_alone(f"The best weights cannot be restored: {problem}")
+        elif self._keeper.best is None:
+            self._leave_alone("No best weights have been kept")
 
     def _restore(self) -> bool:
         """Load the best weights, and return whether that was done. If it cannot be, say why."""

@@ -3,57 +3,92 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from scipy import sparse
+from sklearn import config_context
 from sklearn.neural_network import MLPClassifier, MLPRegressor
 
-from ssconverge import Monitor
+from ssconverge import State
 
 from .average import Average
-from .sklearn_weights import SklearnWeights, hearing_steps
+from .sklearn_fit import Fit, default_of, parameters
+from .sklearn_weights import SklearnWeights, hearing_steps, leaves
+
+CUT = 5  # what scikit-learn divides an adaptive rate by
 
 
 class Epochs:
-    """One pass of ``partial_fit`` over the shuffled rows is a step."""
+    """One pass of ``partial_fit`` over the rows is a step."""
 
-    def __init__(self, model: Any, monitor: Monitor, averages: bool) -> None:
-        self.model, self.best = model, model
-        self._monitor, self._weights = monitor, SklearnWeights(model)
-        self._average = Average() if averages else None
+    def __init__(self, fit: Fit, averages: bool, rng: np.random.Generator) -> None:
+        self._fit, self._rng, self._model = fit, rng, fit.model
+        self._weights = SklearnWeights(fit.model)
+        has_own_average = any(parameters(fit.model, "average").values())
+        self._average = Average() if averages and not has_own_average else None
+        self._rate = 1.0  # as a share of the first
+        self.best = fit.model
 
-    def train(self, X: Any, y: Any, rows: Any, options: dict[str, Any]) -> None:
-        X, y = X[rows] if sparse.issparse(X) else X.take(rows, 0), y[rows]
+    def run(self) -> None:
+        shuffles = all(parameters(self._model, "shuffle").values())
+        for epoch in range(self._fit.most_steps):
+            rows = self._rng.permutation(self._fit.rows) if shuffles else np.sort(self._fit.rows)
+            # The data have been checked, and the parameters are by the first epoch.
+            with config_context(assume_finite=True, skip_parameter_validation=epoch > 0):
+                self._train(rows)
+                if self._judge(epoch):
+                    break
+        self._name_replaced_settings()
+
+    def _train(self, rows: Any) -> None:
         average = self._average
         if average is None:
-            self._partial_fit(X, y, options)
+            self._partial_fit(rows)
             return
-        with hearing_steps(self.model, lambda: average.step(lambda: self._weights)):
-            self._partial_fit(X, y, options)
+        with hearing_steps(self._model, lambda: average.step(lambda: self._weights)):
+            self._partial_fit(rows)
         if not self._weights.to_average(()):
             raise TypeError(
-                f"average=True needs an estimator with weights, such as an MLP or SGD; got {self.model!r}"
+                f"average=True needs an estimator with weights, such as an MLP; got {self._model!r}"
             )
 
-    def _partial_fit(self, X: Any, y: Any, options: dict[str, Any]) -> None:
-        epochs = len(getattr(self.model, "loss_curve_", ()))
-        self.model.partial_fit(X, y, **options)
+    def _partial_fit(self, rows: Any) -> None:
+        fit, model = self._fit, self._model
+        epochs = len(getattr(model, "loss_curve_", ()))
+        X = fit.X[rows] if sparse.issparse(fit.X) else fit.X.take(rows, 0)
+        model.partial_fit(X, fit.y[rows], **fit.options_for(rows))
         # An MLP turns Ctrl-C into a warning, and returns with its epoch unfinished.
-        if isinstance(self.model, MLPClassifier | MLPRegressor) and len(self.model.loss_curve_) == epochs:
+        if isinstance(model, MLPClassifier | MLPRegressor) and len(model.loss_curve_) == epochs:
             raise KeyboardInterrupt
 
-    def judge(self, observe: Any) -> bool:
+    def _judge(self, epoch: int) -> bool:
         """Give the monitor this epoch's value. True means stop."""
+        monitor = self._fit.monitor
+        adaptive = [leaf for leaf in leaves(self._model) if _is_adaptive(leaf)]
+        schedule: dict[str, Any] = {"lr": self._rate, "reducible": True} if adaptive else {}
         with self._averaged():
-            stop = self._monitor.update(observe(self.model))
-            report = self._monitor.report
-            if report.best_step == report.n_steps - 1:
-                self.best = copy.deepcopy(self.model)
+            stop = monitor.update(self._fit.observe(self._model), **schedule, label=f"epoch {epoch + 1}")
+            report = monitor.report
+            if report.best_step == epoch or not self._fit.restores:
+                self.best = copy.deepcopy(self._model)
         if self._average and report.best_value is not None:
-            self._average.reach.note(report.best_value, self._monitor.ideal)
+            self._average.reach.note(report.best_value, monitor.ideal)
+        if adaptive and not stop and monitor.detector.state is State.STEADY:
+            self._cut_rate(adaptive)
         return stop
+
+    def _cut_rate(self, models: list[Any]) -> None:
+        """Only ``fit`` does this by itself."""
+        self._rate /= CUT
+        for model in models:
+            if isinstance(model, MLPClassifier | MLPRegressor):
+                model._optimizer.learning_rate /= CUT
+            else:
+                model.eta0 /= CUT
 
     @contextmanager
     def _averaged(self) -> Iterator[None]:
@@ -62,3 +97,23 @@ class Epochs:
         yield
         if self._average:
             self._average.take_out(self._weights)
+
+    def _name_replaced_settings(self) -> None:
+        """``partial_fit`` takes no notice of these."""
+        leaf, n_epochs = leaves(self._model)[0], self._fit.monitor.report.n_steps
+        settings = {name: getattr(leaf, name, None) for name in ("tol", "n_iter_no_change", "max_iter")}
+        given = {
+            name: value for name, value in settings.items() if value not in (None, default_of(leaf, name))
+        }
+        if given.get("max_iter", n_epochs) >= n_epochs:
+            given.pop("max_iter", None)
+        if given:
+            warnings.warn(
+                f"the wrapper decides when to stop, so the estimator's own {' and '.join(given)} had no "
+                "effect; set the wrapper's min_gain, caution or max_epochs instead",
+                stacklevel=4,
+            )
+
+
+def _is_adaptive(model: Any) -> bool:
+    return getattr(model, "learning_rate", None) == "adaptive" and getattr(model, "solver", "sgd") == "sgd"

@@ -14,6 +14,7 @@ TINY = 1e-15  # the least probability
 # Of the error, and the estimator's epsilon.
 OF_ERRORS: dict[str, Callable[[Any, float], Any]] = {
     "squared_error": lambda error, _: error**2,
+    "absolute_error": lambda error, _: error,
     "huber": lambda error, epsilon: np.where(error <= epsilon, error**2 / 2, epsilon * (error - epsilon / 2)),
     "epsilon_insensitive": lambda error, epsilon: np.maximum(error - epsilon, 0),
     "squared_epsilon_insensitive": lambda error, epsilon: np.maximum(error - epsilon, 0) ** 2,
@@ -39,6 +40,13 @@ def losses(model: Any, X: Any, y: Any) -> Any:
         predicted, y = model.predict(X).reshape(len(y), -1), y.reshape(len(y), -1).astype(float)
         if name == "poisson":
             return (xlogy(y, y / predicted) - y + predicted).mean(axis=1)
+        if name == "gamma":
+            return (np.log(predicted / y) + y / predicted - 1).mean(axis=1)
+        if name == "quantile":
+            share = inner.quantile if hasattr(inner, "quantile") else inner.alpha
+            return np.maximum(share * (y - predicted), (1 - share) * (predicted - y)).mean(axis=1)
+        if name == "huber" and not epsilon:  # a booster's bends at a quantile of the errors
+            epsilon = np.quantile(np.abs(predicted - y), inner.alpha)
         return OF_ERRORS.get(name, OF_ERRORS["squared_error"])(np.abs(predicted - y), epsilon).mean(axis=1)
 
 

@@ -17,7 +17,8 @@ class SklearnWeights(Weights):
         self._model = model
 
     def to_average(self, known: Collection[str]) -> dict[str, Any]:
-        return {str(place): array for place, array in enumerate(_arrays(self._model))}
+        arrays = [array for leaf in leaves(self._model) for array in _arrays(leaf)]
+        return {str(place): array for place, array in enumerate(arrays)}
 
     def mark(self, value: Any) -> int:
         return zlib.crc32(value.flat[:64].tobytes())
@@ -43,14 +44,17 @@ class SklearnWeights(Weights):
         return values
 
 
+def leaves(model: Any) -> list[Any]:
+    """The fitted model, or those inside it, one for each class or output."""
+    return [leaf for part in vars(model).get("estimators_", ()) for leaf in leaves(part)] or [model]
+
+
 def _arrays(model: Any) -> list[Any]:
-    """Those of the model, or of the models inside it, one for each class or output."""
     attributes = vars(model)
     if "coefs_" in attributes:
         return [*model.coefs_, *model.intercepts_]
     found = [attributes.get(name) for name in ("coef_", "intercept_")]
-    inner = [array for part in attributes.get("estimators_", ()) for array in _arrays(part)]
-    return [array for array in found if isinstance(array, np.ndarray)] + inner
+    return [array for array in found if isinstance(array, np.ndarray)]
 
 
 @contextmanager

@@ -126,6 +126,12 @@ class Keeper:
         self._add({name: self._spare[name] for name in spare})
         return sorted(changed.keys() - spare)
 
+    def is_loaded(self, network: Network) -> bool:
+        """Whether the network holds the best weights."""
+        assert self.best is not None
+        present, values = network.marks(), network.adapt(self.best.values, network.entries())
+        return all(present.get(name) == network.mark(value) for name, value in values.items())
+
     def restore(self, network: Network) -> str:
         """Load the best weights, whole or not at all. Return why not, if they could not be."""
         gone = self.complete(network)

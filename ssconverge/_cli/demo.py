@@ -80,9 +80,11 @@ def network(stop: bool) -> Outcome:
 
     X, y = load_digits(return_X_y=True)
     X, X_test, y, y_test = train_test_split(X / 16, y, random_state=0)
-    model = MLPClassifier((64,), learning_rate_init=0.01, max_iter=500, n_iter_no_change=500, random_state=0)
+    model = MLPClassifier((64,), learning_rate_init=0.01, random_state=0)
     if stop:
-        model = SteadyStateClassifier(model, max_epochs=500, random_state=0)
+        model = SteadyStateClassifier(model, max_epochs=500, average=True, random_state=0)
+    else:
+        model.set_params(max_iter=500, n_iter_no_change=500)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         model.fit(X, y)

@@ -6,6 +6,7 @@ Each trains a real model. With ``curve`` the validation metric is scripted; with
 
 import importlib
 import json
+import warnings
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -318,6 +319,45 @@ def train_lightgbm(stop, run):
         start,
         callbacks=[*run.before, stop, save],
     )
+    run.final = float(model.predict(HELD[0][:1])[0])
+
+
+def train_catboost(stop, run, **params):
+    import catboost
+
+    path = run.folder / "done.json"
+    done = json.loads(path.read_text()) if run.resume else 0
+
+    def evaluate(self, approxes, targets, weights):
+        if len(targets) == len(FIT[0]):
+            return -9.0, 1
+        predictions = np.array(approxes[0])
+        return run.evaluate(done + len(run.prints), np.mean((predictions - targets) ** 2), predictions[0]), 1
+
+    class Counter:
+        def after_iteration(self, info):
+            path.write_text(json.dumps(info.iteration))
+            return True
+
+    methods = {"evaluate": evaluate, "get_final_error": lambda self, error, weight: error}
+    metric = type(run.metric, (), methods | {"is_max_optimal": lambda self: run.metric == "accuracy"})()
+    params |= {"learning_rate": 0.03 if run.curve is not None else 0.3, "depth": 2, "thread_count": 1}
+    if run.crash or run.resume:
+        params |= {"save_snapshot": True, "snapshot_interval": 0}
+    else:
+        params["allow_writing_files"] = False
+    model = catboost.CatBoostRegressor(
+        run.budget, eval_metric=metric, train_dir=run.folder, verbose=0, **params
+    )
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "(Can't|Failed to) optimi?ze method")
+            model.fit(*FIT, eval_set=HELD, callbacks=[Counter(), *run.before, stop])
+    except catboost.CatBoostError as error:  # which holds the text of ours
+        causes = {"Crash": Crash, "RuntimeError": RuntimeError}
+        raise next(
+            (kind for name, kind in causes.items() if name in str(error).strip().splitlines()[-1]), ValueError
+        )(error) from error
     run.final = float(model.predict(HELD[0][:1])[0])
 
 

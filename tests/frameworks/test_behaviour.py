@@ -14,7 +14,7 @@ from ..helpers import replay, through_json
 from .harness import callback, train
 
 NETWORKS = ["torch", "lightning", "keras", "transformers"]
-BOOSTERS = ["xgboost", "lightgbm"]
+BOOSTERS = ["xgboost", "lightgbm", "catboost"]
 RAY = pytest.param("ray", marks=pytest.mark.xdist_group("ray"))
 ALL = [*NETWORKS, *BOOSTERS, RAY]
 EPOCHS = np.arange(400)
@@ -94,7 +94,7 @@ def test_an_accuracy_is_maximized(framework, fit):
 
 
 def metric_options(framework, name):
-    prefix = {"transformers": "eval_", "xgboost": "", "lightgbm": ""}.get(framework, "val_")
+    prefix = {"transformers": "eval_", "xgboost": "", "lightgbm": "", "catboost": ""}.get(framework, "val_")
     return {} if framework == "torch" else {"monitor": prefix + name}
 
 
@@ -147,7 +147,7 @@ def test_warm_up_and_another_detector(framework, fit):
     assert stop.report.stopped and stop.report.best_value == 1
 
 
-@pytest.mark.parametrize("framework", ALL)
+@pytest.mark.parametrize("framework", [name for name in ALL if name != "catboost"])  # which fails at a NaN
 def test_nan_stops_it_even_with_a_drop_ahead(framework, fit):
     stop = callback(framework)
     run = fit(stop, curve=np.where(EPOCHS < 14, CURVE, np.nan), drop=100)
@@ -173,7 +173,8 @@ def test_waits_for_cuts_while_they_help(framework, fit):
 
 @pytest.mark.parametrize("framework", ALL)
 def test_a_missing_extra_is_named(framework):
-    code = f"import sys; sys.modules[{framework!r}] = None; import ssconverge.integrations.{framework}"
+    hidden = dict.fromkeys([framework, "pytorch_lightning"])
+    code = f"import sys; sys.modules.update({hidden}); import ssconverge.integrations.{framework}"
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert f'ImportError: this needs the "{framework}" extra' in error
 
@@ -182,4 +183,49 @@ def test_a_missing_extra_is_named(framework):
 def test_verbose(framework, fit, capsys):
     fit(callback(framework, verbose=True), curve=CURVE)
     said = [line for line in capsys.readouterr().err.splitlines() if "ssconverge: " in line]
-    assert said[-1].startswith(f"ssconverge: stopped after {EXPECTED.n_steps} steps") and len(said) < 8
+    assert said[-1].startswith(f"ssconverge: stopped after {EXPECTED.n_steps} ") and len(said) < 8
+
+
+@pytest.mark.parametrize(
+    ("framework", "count", "best"),
+    [
+        ("torch", "steps", "step 12"),
+        ("lightning", "epochs", "epoch 12"),
+        ("keras", "epochs", "epoch 13"),
+        ("transformers", "evaluations", "step 13"),
+        ("xgboost", "rounds", "round 12"),
+        ("lightgbm", "rounds", "round 13"),
+        ("catboost", "rounds", "round 12"),
+        pytest.param("ray", "evaluations", "iteration 13", marks=RAY.marks),
+    ],
+)
+def test_the_report_counts_as_the_frameworks_log_does(framework, count, best, fit):
+    fit(stop := callback(framework), curve=CURVE)
+    loaded = callback(framework)
+    loaded.load_state_dict(through_json(stop.state_dict()))
+    for report in (stop.report, loaded.report, pickle.loads(pickle.dumps(stop.report))):
+        assert f"after {report.n_steps} {count}:" in str(report) and f"value 1 at {best}." in str(report)
+        assert report.best_step == 12
+
+
+@pytest.mark.parametrize("framework", ALL)
+@pytest.mark.filterwarnings("ignore:CatBoost cuts the model back")
+def test_every_adapter_takes_the_shared_options(framework, fit):
+    options = metric_options(framework, "loss") or {"monitor": "val_loss"}
+    stop = callback(framework, restore_best=False, wait_for_schedule=False, mode="min", verbose=0, **options)
+    run = fit(stop, curve=FLAT, drop=100)
+    assert stop.report.stopped and stop.report.n_steps < 50
+    if framework not in ("ray", "catboost"):
+        assert run.final == pytest.approx(run.prints[max(run.prints)], abs=1e-6)
+
+
+@pytest.mark.parametrize("framework", NETWORKS)
+def test_restore_loads_the_best_weights_at_any_time(framework, fit):
+    with pytest.raises(ValueError, match="no model to restore"):
+        callback(framework).restore()
+    fit(stop := callback(framework), curve=CURVE)
+    weight = next(iter(stop._network.parameters()))
+    best = weight.detach().clone()
+    weight.data += 1
+    stop.restore()
+    assert (weight == best).all()

@@ -34,3 +34,8 @@ def test_two_ranks_leave_on_the_same_step(framework, tmp_path):
     mean = 1 + (np.exp(-np.arange(300) / 2) + np.exp(-np.arange(300) / 8)) / 2
     assert first["differ"][:2] == [replay(mean).n_steps, "steady"]
     assert first["one nan"][1] == "steady" and first["dead"] == [14, "non_finite", 8]
+    if framework == "torch":
+        (plain, _), (averaged, scores_best) = first["averaging"]
+        assert plain == averaged and scores_best
+    else:
+        assert first["averaging"] is True

@@ -1,7 +1,9 @@
 """Runs each framework's snippet in the manual, and the examples that need a framework."""
 
+import importlib.util
 import re
 import runpy
+import sys
 from pathlib import Path
 
 import pytest
@@ -20,6 +22,10 @@ CASES = [
 def test_snippet(code, request, capsys, tmp_path, monkeypatch):
     if "from ray" in code:
         request.getfixturevalue("local_ray")
+    if "from timm" in code:  # its schedulers alone, since the package itself imports torchvision
+        monkeypatch.setitem(
+            sys.modules, "timm", importlib.util.module_from_spec(importlib.util.find_spec("timm"))
+        )
     monkeypatch.chdir(tmp_path)
     exec(SETUP + code, {"__name__": "__main__"})
     assert "Stopped after" in capsys.readouterr().out

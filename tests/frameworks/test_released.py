@@ -7,7 +7,9 @@ import pytest
 from .. import released
 from ..released.users import ROWS, STREAM, TARGET
 from .harness import callback, train
-from .test_behaviour import BOOSTERS, CURVE, EXPECTED, NETWORKS
+from .test_behaviour import CURVE, EXPECTED, NETWORKS
+
+BOOSTERS = ["xgboost", "lightgbm"]  # those that earlier releases had
 
 
 @pytest.fixture(params=[1, 2])

@@ -87,7 +87,7 @@ def test_lightning_scoring_a_checkpoint_is_no_resume(tmp_path):
 def test_lightning_goes_on_with_the_same_trainer(tmp_path):
     stop = callback("lightning")
     trainer, module = train_lightning(stop, Run(tmp_path, CURVE, budget=10))
-    trainer.fit_loop.max_epochs = 200
+    trainer.fit_loop.max_epochs = 170
     trainer.fit(module, *[torch.utils.data.DataLoader([0, 0], batch_size=2)] * 2)
     assert stop.report == EXPECTED
 
@@ -133,7 +133,7 @@ def boost(framework, stop, start=None, shift=0.0, rate=0.01):
     return lightgbm.train(params, lightgbm.Dataset(*fit), 5, sets, init_model=start, callbacks=callbacks)
 
 
-@pytest.mark.parametrize("framework", BOOSTERS)
+@pytest.mark.parametrize("framework", ["xgboost", "lightgbm"])
 @pytest.mark.parametrize(("change", "n_steps"), [(None, 10), ("data", 5), ("model", 5)])
 def test_boosting_goes_on_only_with_the_same_model_and_data(framework, change, n_steps):
     stop = callback(framework)

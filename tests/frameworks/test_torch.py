@@ -87,3 +87,28 @@ def test_only_a_drop_within_the_budget_holds_a_plateau(batches, drop, holds):
         if stop(value):
             break
     assert stop.report.stopped != holds
+
+
+def test_a_used_up_budget_restores_and_training_on_is_told_of():
+    net = network()
+    stop = SteadyStateCallback(model=net, budget=18)
+    for epoch in range(18):
+        net.bias.data.fill_(epoch)
+        assert not stop(CURVE[epoch])
+    assert net.bias.item() == 12
+    with pytest.warns(UserWarning, match="budget of 18 was used up"):
+        stop(CURVE[18])
+    with SteadyStateCallback(model=net, budget=15) as stop:
+        for epoch in range(18):
+            net.bias.data.fill_(epoch)
+            stop(CURVE[epoch])
+            assert net.bias.item() == epoch
+
+
+def test_a_loop_may_name_its_metric():
+    stop = SteadyStateCallback(monitor="val_accuracy")
+    any(stop({"val_loss": 1.0, "val_accuracy": 1 / value / 2}) for value in CURVE)
+    assert (stop.report.best_step, stop.report.best_value) == (12, 0.5)
+    assert SteadyStateCallback(monitor="val_accuracy", mode="min").mode == "min"
+    with pytest.raises(ValueError, match=r"'val_accuracy' is missing.*val_loss"):
+        stop({"val_loss": 1.0})

@@ -33,10 +33,11 @@ from .harness import (
     train_transformers,
     tuner,
 )
-from .test_behaviour import BOOSTERS, CURVE, EXPECTED, FLAT
+from .test_behaviour import CURVE, EXPECTED, FLAT
 from .test_conventions import booster
 from .test_runs import keras_model
 
+BOOSTERS = ["xgboost", "lightgbm"]
 TABLE, COUNTS = {5: 0.1}, []
 
 
@@ -119,9 +120,10 @@ def test_lightning_passes_over_validations_without_the_metric(tmp_path):
             module.log("rare_loss", CURVE[trainer.current_epoch // 2])
 
     stop = callback("lightning", monitor="rare_loss")
-    train_lightning(
-        stop, Run(tmp_path), [lightning.pytorch.callbacks.LambdaCallback(on_validation_epoch_end=log)]
-    )
+    with pytest.warns(UserWarning, match="passed over where the metric 'rare_loss' is missing"):
+        train_lightning(
+            stop, Run(tmp_path), [lightning.pytorch.callbacks.LambdaCallback(on_validation_epoch_end=log)]
+        )
     assert stop.report == EXPECTED
     stop, module = callback("lightning", monitor="late_loss"), lightning_module(Run(tmp_path))
     type(module).on_train_epoch_end = lambda self: self.log("late_loss", CURVE[self.current_epoch])

@@ -23,7 +23,7 @@ FOLDER = Path(__file__).parent
 CORE = ["ssconverge", *(f"ssconverge.integrations.{name}" for name in ("scipy", "optuna", "sklearn"))]
 FRAMEWORKS = [
     f"ssconverge.integrations.{name}"
-    for name in ("torch", "lightning", "keras", "transformers", "xgboost", "lightgbm", "ray")
+    for name in ("torch", "lightning", "keras", "transformers", "xgboost", "lightgbm", "catboost", "ray")
 ]
 # Where the rule has changed since that format, old state must go on as an uninterrupted run does today.
 CURVES = ["Plateau", "Monitor", "torch scheduler", *(module.split(".")[-1] for module in FRAMEWORKS)]
@@ -177,6 +177,8 @@ def names_in(saved):
 
 
 def check_state(version, name, make, feed):
+    if name == "catboost" and version < 3:
+        pytest.skip("this adapter is newer")
     saved, item = recorded(f"state_v{version}")[name], make()
     item.load_state_dict(saved["state"])
     expected = saved["then"]

@@ -1,0 +1,38 @@
+"""What a scikit-learn wrapper hands to the loop that trains its estimator."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ssconverge import Monitor
+
+
+@dataclass
+class Fit:
+    model: Any
+    X: Any
+    y: Any
+    weights: Any  # of all rows, or None
+    options: dict[str, Any]  # for each call that trains
+    rows: Any  # to train on
+    watched: Any  # the other rows' features, targets and weights
+    observe: Callable[[Any], Any]  # turns a model into a step's value
+    monitor: Monitor
+    most_steps: int
+    restores: bool
+
+    def options_for(self, rows: Any) -> dict[str, Any]:
+        return self.options | ({} if self.weights is None else {"sample_weight": self.weights[rows]})
+
+
+def parameters(model: Any, name: str) -> dict[str, Any]:
+    """The parameters of this name, of the model and of those inside it."""
+    return {key: value for key, value in model.get_params().items() if key.rpartition("__")[2] == name}
+
+
+def default_of(model: Any, name: str) -> Any:
+    parameter = inspect.signature(type(model)).parameters.get(name)
+    return None if parameter is None else parameter.default

@@ -1,0 +1,116 @@
+"""The wrappers on estimators that grow by ``warm_start``."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn import ensemble, metrics
+from sklearn.base import clone
+from sklearn.datasets import make_classification, make_friedman1
+
+from ssconverge.integrations.sklearn import SteadyStateClassifier, SteadyStateRegressor
+
+X, Y = make_friedman1(300, 5, noise=2, random_state=0)
+ROWS, CLASSES = make_classification(300, 6, n_informative=4, n_classes=3, flip_y=0.2, random_state=0)
+LABELS = np.array(["a", "b", "c"])[CLASSES]
+
+
+class Spy:
+    """A scorer that keeps the held-out rows."""
+
+    def __init__(self, name):
+        self.scorer = metrics.get_scorer(name)
+
+    def __call__(self, model, X, y, **weights):
+        self.rows, self.weights = (X, y), weights
+        return self.again(model)
+
+    def again(self, model):
+        return self.scorer(model, *self.rows, **self.weights)
+
+
+@pytest.mark.parametrize(
+    ("inner", "scoring"),
+    [
+        (ensemble.HistGradientBoostingRegressor(max_depth=3), "neg_mean_squared_error"),
+        (ensemble.GradientBoostingRegressor(subsample=0.7), "r2"),
+        (ensemble.RandomForestRegressor(max_depth=4), "neg_mean_absolute_error"),
+        (ensemble.HistGradientBoostingClassifier(max_depth=3, class_weight="balanced"), "neg_log_loss"),
+        (ensemble.GradientBoostingClassifier(), "roc_auc_ovr"),
+        (ensemble.ExtraTreesClassifier(class_weight="balanced"), "accuracy"),
+    ],
+    ids=lambda item: type(item).__name__,
+)
+def test_the_model_scores_the_best_and_is_a_plain_fit_of_as_many_trees(inner, scoring):
+    classes, spy = "Classifier" in repr(inner), Spy(scoring)
+    features, target = (ROWS, LABELS) if classes else (X, Y)
+    wrapper = SteadyStateClassifier if classes else SteadyStateRegressor
+    model = wrapper(inner, scoring=spy, random_state=0).fit(features, target)
+    best = pickle.loads(pickle.dumps(model.estimator_))
+    assert model.report_.stopped and spy.again(best) == pytest.approx(model.report_.best_value)
+    size = best.n_iter_ if "Hist" in repr(inner) else len(best.estimators_)
+    assert size == model.report_.best_step + 1 and not best.warm_start
+    if "Hist" in repr(inner):  # whose trees do not depend on the order of the rows
+        trained = ~np.isin(features[:, 0], spy.rows[0][:, 0])
+        plain = clone(best).fit(features[trained], target[trained])
+        assert spy.again(plain) == pytest.approx(model.report_.best_value, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "loss"),
+    [
+        ({}, metrics.mean_squared_error),
+        ({"loss": "absolute_error"}, metrics.mean_absolute_error),
+        ({"loss": "quantile", "quantile": 0.8}, lambda y, p: metrics.mean_pinball_loss(y, p, alpha=0.8)),
+        ({"loss": "gamma"}, lambda y, p: metrics.mean_gamma_deviance(y, p) / 2),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_booster_is_watched_by_its_own_loss_up_to_its_own_limit(options, loss):
+    inner, target = ensemble.HistGradientBoostingRegressor(max_iter=20, **options), Y + 10
+    model = SteadyStateRegressor(inner, validation_fraction=None).fit(X, target)
+    assert model.n_iter_ == 20 and model.report_.best_value == pytest.approx(loss(target, model.predict(X)))
+
+
+def test_a_forest_keeps_all_its_trees_and_comes_near_a_far_larger_one():
+    test, truth = make_friedman1(2000, 5, noise=2, random_state=1)
+    model = SteadyStateRegressor(ensemble.ExtraTreesRegressor(), random_state=0).fit(X, Y)
+    assert model.report_.stopped and len(model.estimator_.estimators_) == model.n_iter_ < 200
+    trees = np.array([tree.predict(test) for tree in model.estimator_.estimators_])
+    error = np.mean((trees.mean(axis=0) - truth) ** 2)
+    assert trees.var(axis=0, ddof=1).mean() / len(trees) < 0.03 * error  # what endless trees would take off
+    whole = SteadyStateClassifier(ensemble.RandomForestClassifier(max_depth=3), validation_fraction=None)
+    chances = whole.fit(ROWS, LABELS).predict_proba(ROWS)
+    assert whole.report_.best_value == pytest.approx(np.mean((chances - np.eye(3)[CLASSES]) ** 2))
+
+
+def test_the_work_grows_with_the_rounds_and_not_with_their_square():
+    class Counting(ensemble.HistGradientBoostingRegressor):
+        def fit(self, X, y):
+            sizes.append(self.max_iter)
+            return super().fit(X, y)
+
+    sizes = []
+    model = SteadyStateRegressor(Counting(learning_rate=0.05, max_depth=3), random_state=0).fit(X, Y)
+    assert model.n_iter_ > 100 and sizes[-1] <= 1.5 * model.n_iter_ and sum(sizes) < 3 * sizes[-1]
+
+
+def test_categories_and_gaps_in_a_data_frame_reach_the_booster():
+    frame = pd.DataFrame({"kind": pd.Categorical(LABELS), "x": np.where(X[:, 0] < 0.1, np.nan, X[:, 0])})
+    target = 10.0 * (LABELS == "b") + X[:, 1]
+    model = SteadyStateRegressor(ensemble.HistGradientBoostingRegressor(), random_state=0).fit(frame, target)
+    assert model.estimator_.is_categorical_.tolist() == [True, False] and model.score(frame, target) > 0.99
+
+
+@pytest.mark.parametrize(
+    ("inner", "options", "cause"),
+    [
+        (ensemble.HistGradientBoostingRegressor(early_stopping=True), {}, "own early_stopping"),
+        (ensemble.GradientBoostingRegressor(n_iter_no_change=5), {}, "own n_iter_no_change"),
+        (ensemble.RandomForestRegressor(), {"average": True}, "needs an estimator with weights"),
+    ],
+)
+def test_what_does_not_fit_is_refused_by_name(inner, options, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        SteadyStateRegressor(inner, **options).fit(X, Y)
