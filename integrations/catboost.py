@@ -66,6 +66,10 @@ class SteadyStateCallback(BoosterAdapter):
             return not stop
 
     @property
+    def _unit(self) -> str:  # type: ignore[override]
+        return "rounds" if self._params.get("metric_period", 1) == 1 else "evaluations"
+
+    @property
     def _rounds(self) -> int | None:
         return self._params.get("iterations", USUAL_ROUNDS) if self._params else None
 
@@ -121,10 +125,11 @@ class SteadyStateCallback(BoosterAdapter):
                 info.metrics[data][metric], -1 if self._own_direction(metric) == "max" else 1
             )
             kept = _round_of(int(np.argmin(np.nan_to_num(losses, nan=np.inf))), len(losses), info.iteration)
+            kept = min(max(kept, self._params.get("best_model_min_trees", 1) - 1), info.iteration - 1)
         if self.restore_best and best not in (-1, kept):
             warnings.warn(
-                f"CatBoost keeps the model of round {kept}, and the report's best is round {best}; pass "
-                f"use_best_model=False, and call model.shrink(ntree_end={best + 1}) after the fit",
+                f"CatBoost keeps the model of round {kept}, and the report's best is round {best}; after a "
+                f"fit with use_best_model=False, model.shrink(ntree_end={best + 1}) gives that",
                 stacklevel=2,
             )
         elif not self.restore_best and kept != info.iteration - 1:

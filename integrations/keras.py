@@ -79,7 +79,7 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
         others = getattr(calling_object("keras", keras.callbacks.CallbackList), "callbacks", [])
         with self._claim.lock:
             self._claim.take(threading.current_thread())
-            self._recover()
+            self._mend_crash()
             self._model = self._given.pop(threading.get_ident(), self.model)
             self._fit = fit = _Fit(others, caller_locals("keras", "fit"))
             peers.join(self, self.params)

@@ -46,7 +46,7 @@ class SteadyStateCallback(TorchAdapter, *facts.classes("EarlyStopping")):  # typ
         self._at_epoch_end = False  # whether the metric is logged only after validation has ended
         self._last_logged: Any = None
         self._awaits_averaging = self._is_owed = self._was_paid = False
-        self._step_before_batch = 0
+        self._step_before_batch = self._validated_at = 0
 
     @property
     def state_key(self) -> str:
@@ -113,6 +113,7 @@ class SteadyStateCallback(TorchAdapter, *facts.classes("EarlyStopping")):  # typ
         if not facts.is_fitting(trainer):
             return
         with self._claim.turn(trainer):
+            self._validated_at = facts.n_batches(trainer)
             name = self._wanted(trainer.callback_metrics) or ""
             # A training metric has its mean only when the epoch ends.
             if trainer.is_last_batch and facts.is_from_training(trainer, name):
@@ -127,7 +128,9 @@ class SteadyStateCallback(TorchAdapter, *facts.classes("EarlyStopping")):  # typ
         with self._claim.turn(trainer):
             if self._average.was_evaluated:  # for the checkpoints, which come next
                 self._put_average_in()
-            self._evaluate(trainer)
+            is_first = self._at_epoch_end and not self._metric
+            if self._evaluate(trainer) and is_first and not facts.is_from_training(trainer, self._metric):
+                self._doubt_timing(trainer)
             is_lacking = (self._is_owed or facts.never_validates(trainer)) and not self._was_paid
             self._is_owed = self._was_paid = False
             if is_lacking:
@@ -159,6 +162,14 @@ class SteadyStateCallback(TorchAdapter, *facts.classes("EarlyStopping")):  # typ
         if stop and hold != facts.MINIMUM:
             trainer.should_stop = True
         return True
+
+    def _doubt_timing(self, trainer: Any) -> None:
+        if self._restores and self._validated_at != facts.n_batches(trainer):
+            warnings.warn(
+                f"{self._metric!r} is logged when an epoch ends, but validation comes earlier, so the "
+                "weights that come back may not be those that it scored; log it in on_validation_epoch_end",
+                stacklevel=2,
+            )
 
     def _settle_metric(self, trainer: Any, name: str) -> None:
         if self.average and facts.is_from_training(trainer, name):

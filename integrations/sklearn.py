@@ -226,7 +226,8 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         if not hasattr(self.estimator, "partial_fit") and not grows(self.estimator):
             raise TypeError(
                 "estimator must have partial_fit, as SGD estimators and MLPs (solver 'adam' or 'sgd') do, or "
-                f"be one of scikit-learn's gradient boosters or forests; got {self.estimator!r}"
+                f"be one of scikit-learn's gradient boosters or forests; got {self.estimator!r}. XGBoost, "
+                "LightGBM and CatBoost each have a SteadyStateCallback in ssconverge.integrations"
             )
         model = clone(self.estimator)
         if grows(model):

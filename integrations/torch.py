@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -164,9 +164,10 @@ class SteadyStateCallback(_Loop):
 
     _options = ("mode", "restore_best", "sync", "average", "monitor", "wait_for_schedule", *FOR_MONITOR)
     _kept = ("model", "scheduler", "optimizer", "detector", "verbose")
-    _live = (*_Loop._live, "_hooks", "_optimizer")
+    _live = (*_Loop._live, "_hooks", "_optimizer", "_last_marks")
     _how_to_validate = "validate inside `with stop.averaged():`, after the optimizer's last step"
     _optimizer: Any = None
+    _last_marks: Sequence[int] = ()  # of the trained weights, at the last validation
 
     def __init__(
         self,
@@ -220,6 +221,7 @@ class SteadyStateCallback(_Loop):
 
     def _hook_up(self) -> None:
         optimizers = [bare(item) for item in _listed(self._optimizer)] if self.average else []
+        self._last_marks = ()
         self._hooks = StepHooks(optimizers, self._after_training_step)
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
@@ -243,8 +245,31 @@ class SteadyStateCallback(_Loop):
     def averaged(self) -> Iterator[None]:
         """Inside this block the model holds the average. With ``average=False`` it does nothing."""
         self._check_parts()
+        if self.average and not self._average.is_in:
+            self._check_steps()
         with self._holding_average():
             yield
+
+    def _check_steps(self) -> None:
+        """Weights that change without a step of ours would leave the average behind for good."""
+        network = self._access()
+        marks = [
+            network.mark(weight) for weight in network.to_average(()).values() if network.is_trained(weight)
+        ]
+        before, self._last_marks = self._last_marks, marks
+        if self._average.was_evaluated and self.report.n_steps and before and marks != before:
+            self._average.clear()
+            warnings.warn(
+                "the weights have changed though the stopper's optimizer has not stepped, so they are not "
+                "averaged; if there is a new optimizer, set stop.optimizer to it",
+                stacklevel=4,
+            )
+
+    def restore(self) -> None:
+        """Load the best weights so far into the model, now. An average begins again from them."""
+        super().restore()
+        self._average.clear()
+        self._last_marks = ()
 
     def _schedulers(self) -> list[Any]:
         found = [unwrapped(item) for item in _listed(self.scheduler)]

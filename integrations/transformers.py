@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ with needs("transformers"):
     import torch
     from transformers import TrainerCallback
 
+from ._common.callers import caller_locals
 from ._common.options import documented
 from ._common.runs import Start
 from ._training import peers
@@ -79,9 +81,15 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
                 control.should_training_stop = True
 
     def _stored_weights(self, args: Any, state: Any, saved: dict[str, Any]) -> dict[str, Any]:
-        for folder in (args.output_dir, saved["folder"]):
-            if (path := Path(folder, f"checkpoint-{state.global_step}", f"{self._key}_best.pt")).exists():
-                return {"weights": torch.load(path, weights_only=True)}
+        """From the checkpoint that is being resumed. Another run's may have the same name."""
+        resumed = caller_locals("transformers", "_inner_training_loop").get("resume_from_checkpoint")
+        name = f"checkpoint-{state.global_step}"
+        for folder in (Path(resumed or name), Path(args.output_dir, name), Path(saved["folder"], name)):
+            weights, progress = folder / f"{self._key}_best.pt", folder / "trainer_state.json"
+            if not (weights.exists() and progress.exists()):
+                continue
+            if json.loads(progress.read_text("utf-8"))["stateful_callbacks"].get(self._key) == saved:
+                return {"weights": torch.load(weights, weights_only=True)}
         return {}
 
     def _is_left_to_trainer(self, args: Any) -> bool:
@@ -117,8 +125,9 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
 
     def _offer_average(self, args: Any, state: Any, control: Any) -> None:
         """The Trainer evaluates and saves next, if at all. The average stays in until it trains again."""
-        if self.average and (control.should_evaluate or control.should_save):
+        if control.should_evaluate:
             self._put_average_in()
+        if self.average and (control.should_evaluate or control.should_save):
             self._note_progress(args, state)
 
     def _note_progress(self, args: Any, state: Any) -> None:

@@ -114,3 +114,9 @@ def test_categories_and_gaps_in_a_data_frame_reach_the_booster():
 def test_what_does_not_fit_is_refused_by_name(inner, options, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         SteadyStateRegressor(inner, **options).fit(X, Y)
+
+
+def test_a_boosters_own_stopping_settings_are_named():
+    inner = ensemble.HistGradientBoostingRegressor(n_iter_no_change=3, validation_fraction=0.4)
+    with pytest.warns(UserWarning, match="own n_iter_no_change and validation_fraction had no effect"):
+        SteadyStateRegressor(inner, random_state=0).fit(X, Y)

@@ -156,6 +156,14 @@ class Average(Part):
                 stacklevel=2,
             )
 
+    def leave_in(self, network: Weights) -> None:
+        """Make the average the finished model. `recover` can still go on from the trained weights."""
+        self.put_in(network)
+        for name, weight in network.to_average(self._trained).items():
+            if name in self._trained and name not in self._values:
+                self._values[name] = network.clone(weight)
+        self.is_in = False
+
     def recover(self, network: Weights) -> None:
         """After a checkpoint is loaded or a validation has crashed, the network may hold the average."""
         live = network.to_average(self._marks)

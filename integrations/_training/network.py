@@ -83,7 +83,7 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
         return super()._new_monitor(**settings, average=self.average)
 
     def _begin_training(self, holder: Any, start: Start, fit: Any = None) -> None:
-        self._recover()
+        self._mend_crash()
         super()._begin_training(holder, start, fit)
         if self.average and any(peer.average for peer in peers.peers(self) if peer is not self):
             raise already_averaged("Another stopper of this fit averages the weights")
@@ -116,6 +116,11 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
     def _recover(self) -> None:
         if self.average and self._network is not None:
             self._average.recover(self._access())
+
+    def _mend_crash(self) -> None:
+        """A validation that crashed, in a framework that tells us nothing, has left the average in."""
+        if self._average.is_in:
+            self._recover()
 
     @contextmanager
     def _holding_average(self) -> Iterator[None]:
@@ -171,9 +176,8 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
 
     def _restore(self) -> bool:
         """Load the best weights, and return whether that was done. If it cannot be, say why."""
-        if self.average and not self.restore_best:
-            self._put_average_in()
-            self._average.clear()  # which leaves the last average in the network
+        if self.average and not self.restore_best and self._network is not None:
+            self._average.leave_in(self._access())
         self._take_average_out()
         if self._network is None or not (self._keeper.best or self._keeper.lost) or not self._may_restore():
             return False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-import warnings
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -16,7 +16,7 @@ from sklearn.neural_network import MLPClassifier, MLPRegressor
 from ssconverge import State
 
 from .average import Average
-from .sklearn_fit import Fit, default_of, parameters
+from .sklearn_fit import Fit, name_replaced_settings, parameters
 from .sklearn_weights import SklearnWeights, hearing_steps, leaves
 
 CUT = 5  # what scikit-learn divides an adaptive rate by
@@ -42,7 +42,10 @@ class Epochs:
                 self._train(rows)
                 if self._judge(epoch):
                     break
-        self._name_replaced_settings()
+        leaf, ignored = leaves(self._model)[0], ["tol", "n_iter_no_change", "validation_fraction"]
+        if getattr(leaf, "max_iter", math.inf) < self._fit.monitor.report.n_steps:
+            ignored.append("max_iter")
+        name_replaced_settings(leaf, ignored)
 
     def _train(self, rows: Any) -> None:
         average = self._average
@@ -97,22 +100,6 @@ class Epochs:
         yield
         if self._average:
             self._average.take_out(self._weights)
-
-    def _name_replaced_settings(self) -> None:
-        """``partial_fit`` takes no notice of these."""
-        leaf, n_epochs = leaves(self._model)[0], self._fit.monitor.report.n_steps
-        settings = {name: getattr(leaf, name, None) for name in ("tol", "n_iter_no_change", "max_iter")}
-        given = {
-            name: value for name, value in settings.items() if value not in (None, default_of(leaf, name))
-        }
-        if given.get("max_iter", n_epochs) >= n_epochs:
-            given.pop("max_iter", None)
-        if given:
-            warnings.warn(
-                f"the wrapper decides when to stop, so the estimator's own {' and '.join(given)} had no "
-                "effect; set the wrapper's min_gain, caution or max_epochs instead",
-                stacklevel=4,
-            )
 
 
 def _is_adaptive(model: Any) -> bool:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,3 +37,14 @@ def parameters(model: Any, name: str) -> dict[str, Any]:
 def default_of(model: Any, name: str) -> Any:
     parameter = inspect.signature(type(model)).parameters.get(name)
     return None if parameter is None else parameter.default
+
+
+def name_replaced_settings(model: Any, names: Iterable[str]) -> None:
+    """Warn of those among these settings that the user has set."""
+    given = [name for name in names if getattr(model, name, None) not in (None, default_of(model, name))]
+    if given:
+        warnings.warn(
+            f"the wrapper decides when to stop, so the estimator's own {' and '.join(given)} had no effect; "
+            "use the wrapper's own options instead",
+            stacklevel=4,
+        )

@@ -14,7 +14,7 @@ from sklearn import ensemble
 from sklearn.base import is_classifier
 from sklearn.utils import _safe_indexing, check_array
 
-from .sklearn_fit import Fit, default_of
+from .sklearn_fit import Fit, default_of, name_replaced_settings
 
 HISTOGRAM = ensemble.HistGradientBoostingClassifier, ensemble.HistGradientBoostingRegressor
 BOOSTERS = *HISTOGRAM, ensemble.GradientBoostingClassifier, ensemble.GradientBoostingRegressor
@@ -64,6 +64,7 @@ class Trees:
                 self._model.fit(X, y, **fit.options_for(fit.rows))
             self._size = size
             stop = self._judge_forest() if self._by_spread else self._judge_stages(judged)
+        name_replaced_settings(self._model, ("tol", "n_iter_no_change", "validation_fraction", "scoring"))
 
     @property
     def best(self) -> Any:

@@ -248,6 +248,6 @@ def _is_slowing(curve: Curve) -> bool:
 
 
 def _is_coming_back(curve: Curve) -> bool:
-    """After a warm-up, a warm restart or an instability, a loss is well above its best and falling fast."""
-    peak, clear = max(curve.levels[-curve.quarter :]), CLEAR * curve.jitter
-    return peak - curve.latest > clear and curve.latest - curve.best > clear
+    """After a warm-up, a warm restart or an instability, a loss falls fast from above its best."""
+    peak, earlier_best = max(curve.levels[-curve.quarter :]), min(curve.levels[: -curve.quarter])
+    return peak - max(curve.latest, earlier_best) > CLEAR * curve.jitter

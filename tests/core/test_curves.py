@@ -185,3 +185,8 @@ def test_a_loss_with_a_high_floor_is_followed_while_it_gains_much_of_its_progres
 def test_a_flat_tread_of_a_staircase_is_no_end():
     values = 0.15 - 0.01 * (np.arange(200) // 25)
     assert not replay(values, budget=1000, ideal=0).stopped
+
+
+def test_a_loss_that_has_just_come_back_to_its_best_goes_on():
+    values = 2 - 0.02 * EPOCHS[:40] + 0.12 * np.sin(EPOCHS[:40] * np.pi / 6)
+    assert replay(values, budget=40, ideal=0).best_value == values.min()

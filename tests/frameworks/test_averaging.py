@@ -168,3 +168,27 @@ def test_the_trainer_passes_over_an_evaluation_of_the_trained_weights_aloud(tmp_
 def test_without_restoring_the_last_average_stays(tmp_path):
     run = train("lightning", averaging("lightning", restore_best=False), tmp_path, curve=CURVE, budget=20)
     assert run.final == run.prints[19]
+
+
+def test_a_finished_fit_that_kept_its_average_goes_on_from_the_trained_weights(tmp_path):
+    whole = train("lightning", averaging("lightning"), tmp_path, curve=CURVE, budget=20)
+    run = Run(tmp_path / "b", CURVE, budget=10)
+    trainer, module = train_lightning(averaging("lightning", restore_best=False), run)
+    trainer.fit_loop.max_epochs = 20
+    trainer.fit(module, *[torch.utils.data.DataLoader([0, 0], batch_size=2)] * 2)
+    assert run.prints == whole.prints
+
+
+@pytest.mark.filterwarnings("ignore:this training went on from an earlier one")
+def test_the_trainer_resumes_with_its_own_weights_beside_another_runs(tmp_path, monkeypatch):
+    first, options = Run(tmp_path / "a", CURVE, budget=15), {"save_strategy": "epoch"}
+    train_transformers(averaging("transformers"), first, **options)
+    train_transformers(
+        averaging("transformers"), Run(tmp_path / "b", CURVE + 1, budget=15), learning_rate=0.5, **options
+    )
+    resume = transformers.Trainer.train
+    monkeypatch.setattr(
+        transformers.Trainer, "train", lambda self, **_: resume(self, str(tmp_path / "a/checkpoint-15"))
+    )
+    train_transformers(averaging("transformers"), second := Run(tmp_path / "b", CURVE, resume=True))
+    assert second.final == first.prints[12]

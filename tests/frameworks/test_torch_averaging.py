@@ -235,3 +235,11 @@ def test_a_stopper_that_is_gone_leaves_no_hook():
     del stop
     gc.collect()
     assert not optimizer._optimizer_step_post_hooks
+
+
+def test_a_new_optimizer_does_not_freeze_the_average_in_silence():
+    model, _, stop = started()
+    stop(first := validate(model, stop))
+    train_epoch(model, [torch.optim.SGD(model.parameters(), 0.1)])
+    with pytest.warns(UserWarning, match="set stop.optimizer"):
+        assert validate(model, stop) == loss(model.eval(), X_HELD, Y_HELD).item() != first

@@ -120,7 +120,7 @@ def test_lightning_passes_over_validations_without_the_metric(tmp_path):
             module.log("rare_loss", CURVE[trainer.current_epoch // 2])
 
     stop = callback("lightning", monitor="rare_loss")
-    with pytest.warns(UserWarning, match="passed over where the metric 'rare_loss' is missing"):
+    with pytest.warns(UserWarning, match="passed over where the metric 'rare_loss' has not been"):
         train_lightning(
             stop, Run(tmp_path), [lightning.pytorch.callbacks.LambdaCallback(on_validation_epoch_end=log)]
         )
