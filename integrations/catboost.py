@@ -46,6 +46,7 @@ class SteadyStateCallback(BoosterAdapter):
     _framework = "catboost"
     _live = (*BoosterAdapter._live, "_fit", "_params", "_watched", "_iteration")
     _fit: Any = None  # a weak reference to what stands for the fit in progress
+    _params: Mapping[str, Any] = {}
     _iteration = 0
 
     def after_iteration(self, info: Any) -> bool:

@@ -29,6 +29,14 @@ def upgrade_from_2(name: str, saved: Mapping[str, Any]) -> Saved:
         peak = max(rates["lr"] or 0.0, rates["lr_at_best"] or 0.0)
         state["schedule"] = rates | {"peak": peak, "n_spent": 0}
         state["best_label"] = ""
+    if name.startswith("scipy."):
+        state["session"] = state["session"] | {
+            "first_x": [],
+            "has_rested": False,
+            "verdict": "",
+            "extra_evals": 0,
+        }
+        state["session"]["lookout"] = {"levels": [], "due": 0.0, "goal": 0.0}
     if name.partition(".")[0] in ("torch", "lightning", "keras", "transformers"):
         state["average"] = {"n_steps": 0, "n_averaged": 0, "n_evaluated": 0, "marks": {}}
         state["average"]["reach"] = {"distances": []}

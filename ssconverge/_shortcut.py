@@ -8,13 +8,16 @@ from typing import ClassVar
 from ._codec import Part
 from ._observation import Observation
 
+SPARE = 8  # times as long a run, before the noise of an exact multiple of the objective is measured anew
+
 
 class Shortcut(Part):
     """Predicts a subset signal's level and noise from the solver's objective.
 
     The objective is usually the signal's level in other units. Once three measurements lie on one
-    line, the signal is needed again only when its level falls tenfold or the run doubles. A signal
-    on other data than the solver's fails that check, and is measured whenever the objective changes.
+    line, the signal is needed again only when its level falls tenfold or the run doubles, and
+    an exact multiple still less often. A signal on other data than the solver's fails that check, and
+    is measured whenever the objective changes.
     """
 
     _fields: ClassVar = {
@@ -31,11 +34,24 @@ class Shortcut(Part):
         self._trusted = False
         self._step = 0
 
+    @property
+    def is_mirror(self) -> bool:
+        """Whether the solver minimizes the signal's level, as far as the measurements show."""
+        return self._is_multiple or (self._trusted and self._slope > 0)
+
+    @property
+    def _is_multiple(self) -> bool:
+        return math.isclose(self._slope * self._fun, self._level, rel_tol=1e-9)
+
     def _level_at(self, fun: float) -> float:
         return self._level if fun == self._fun else self._level + self._slope * (fun - self._fun)
 
     def predict(self, fun: float, step: int, n_params: int) -> Observation | None:
         """The observation at an objective of `fun`, or None if it must be measured."""
+        if self._is_multiple and step < SPARE * self._step and 0 < fun <= self._fun:
+            share = fun / self._fun
+            level = share * self._level
+            return Observation(level, level=level, noise=share * self._noise, n_params=n_params)
         level = self._level_at(fun)
         if level == self._level:
             return Observation(level, level=level, noise=self._noise, n_params=n_params)

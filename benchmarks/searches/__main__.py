@@ -14,10 +14,23 @@ from tqdm import tqdm
 
 from ..stopping.runs import ROOT
 from ..tables import publish, table
-from . import bbob, local, recorded
+from . import bbob, local, noisy, recorded
 
 CACHE = ROOT / ".cache" / "searches"
+MINIMIZE = [
+    "Variables",
+    "Solver",
+    "Median loss",
+    "Worst tenth",
+    "Median calls",
+    "Success",
+    "False success",
+    "`fun` within two errors",
+    "Own seconds",
+]
 HEADERS = {
+    "minimize": MINIMIZE,
+    "tuning": MINIMIZE,
     "exact": [
         "Solver",
         "Runs",
@@ -36,7 +49,7 @@ HEADERS = {
         "Median error of `fun`",
     ],
     "bowls": ["Solver", "Success", "Success 10 deviations too high", "Median true loss", "Evaluations"],
-    "fits": ["Signal", "Fits", "Early stops", "Work"],
+    "fits": ["Signal", "Tolerances", "Early stops", "Mean work", "Total work"],
     "studies": [
         "Studies",
         "Runs",
@@ -80,6 +93,8 @@ def main():
         parser.error("the docs hold the full run, not the quick one")
     CACHE.mkdir(parents=True, exist_ok=True)
     rows = {
+        "minimize": noisy.rows(measure, args.quick, tuning=False),
+        "tuning": noisy.rows(measure, args.quick, tuning=True),
         "exact": bbob.exact_rows(measure, args.quick),
         "noisy": bbob.noisy_rows(measure, args.quick),
         "bowls": local.bowl_rows(measure, args.quick),
@@ -90,7 +105,8 @@ def main():
         if name in ("fits", "studies") and not args.data.is_dir():
             print(f"No {args.data}: the table of {name} is left out.")
         else:
-            publish(name, table(HEADERS[name], rows[name]), "search-results.md" if args.write else None)
+            page = "search-results.md" if args.write and name != "tuning" else None
+            publish(name, table(HEADERS[name], rows[name]), page)
 
 
 if __name__ == "__main__":

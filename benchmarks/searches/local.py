@@ -9,6 +9,7 @@ import ssconverge.integrations.scipy as steady
 from ..stopping import regression
 
 SIGMA = 0.1
+TIGHT = {"xatol": 1e-12, "fatol": 1e-12, "maxiter": 20000, "maxfev": 20000}
 
 
 def bowl(library, size, seed):
@@ -25,10 +26,11 @@ def bowl(library, size, seed):
     return result.success, true(result.x) / SIGMA, result.nfev
 
 
-def fit(library, path, start, shake, signal):
+def fit(library, path, start, shake, is_tight, signal):
     """The sum of squares and the work."""
     residuals, first = regression.nist_problem(path, start, shake)
     call = {"fun": lambda b: np.sum(residuals(b) ** 2), "x0": first, "method": "Nelder-Mead"}
+    call["options"] = TIGHT if is_tight else None
     stop = steady.SteadyStateCallback(signal=ssc.RandomSubsetSSD(residuals) if signal else None)
     result = steady.minimize(**call, stop=stop) if library == "ours" else optimize.minimize(**call)
     return result.fun, result.nfev + stop.report.extra_evals
@@ -44,9 +46,11 @@ def bowl_rows(measure, quick):
 
 def fit_rows(measure, data, quick):
     paths = [data / "nist" / f"{name}.dat" for name in regression.NIST][:: 8 if quick else 1]
-    cases = [(path, start, shake) for path in paths for start in (0, 1) for shake in range(1, 7)]
-    theirs = np.array(measure(fit, [("scipy", *case, False) for case in cases]))
-    for signal in (False, True):
-        ours = np.array(measure(fit, [("ours", *case, signal) for case in cases]))
+    fits = [(path, start, shake) for path in paths for start in (0, 1) for shake in range(1, 7)]
+    for signal, is_tight in ((False, False), (True, False), (True, True)):
+        theirs = np.array(measure(fit, [("scipy", *case, is_tight, False) for case in fits]))
+        ours = np.array(measure(fit, [("ours", *case, is_tight, signal) for case in fits]))
         early, work = np.mean(ours[:, 0] > 1.01 * theirs[:, 0]), np.mean(ours[:, 1] / theirs[:, 1])
-        yield ["`RandomSubsetSSD`" if signal else "none", len(cases), f"{early:.1%}", f"{work:.2f}"]
+        total = ours[:, 1].sum() / theirs[:, 1].sum()
+        setting = "`RandomSubsetSSD`" if signal else "none", "1e-12" if is_tight else "scipy's"
+        yield [*setting, f"{early:.1%}", f"{work:.2f}", f"{total:.2f}"]

@@ -96,7 +96,7 @@ class TrainingAdapter(Adapter):
     def _missing(self, names: Iterable[str], wanted: str | None = None) -> ValueError:
         wanted = wanted or self._metric or self.monitor
         what = f"the metric {wanted!r} is missing" if wanted else "no metric is clearly the validation loss"
-        if wanted in names:
+        if wanted and wanted in names:
             what = f"the metric {wanted!r} has not been logged again"
         return ValueError(f"{what}; the metrics present are {sorted(names)}. Name one with monitor=")
 

@@ -65,7 +65,7 @@ class SteadyStateCallback(SignalAdapter):
     @property
     def report(self) -> Report:
         """The verdict on the present run, or on the last one."""
-        return self._session.monitor.report
+        return self._session.report
 
     def reset(self) -> None:
         """Forget the run. Each call of a solver does this by itself, unless state was just loaded."""
@@ -97,6 +97,7 @@ class SteadyStateCallback(SignalAdapter):
                 self.verbose,
                 None,
             )
+            self._session.caution = self.caution
             return self._session
 
     def _session_of_caller(self, kind: str, x: Any) -> Session:
@@ -108,7 +109,7 @@ class SteadyStateCallback(SignalAdapter):
         known = getattr(self._calls, "sessions", {})
         self._calls.sessions = known = {call: known[call] for call in (*solvers, None) if call in known}
         call = solvers[0] if solvers else None
-        if call not in known or known[call].monitor.report.stopped or known[call].monitor.kind != kind:
+        if call not in known or known[call].report.stopped or known[call].monitor.kind != kind:
             known[call] = self._open(kind, x)
         return known[call]  # type: ignore[no-any-return]
 

@@ -50,7 +50,12 @@ def differential_evolution(
     field = generations.field or (result.population, result.population_energies)
     # Under noise the referee's long steps stand in for polishing, which has no say in success.
     polishes = bool(call.get("polish", True)) and not region.whole.any()
-    answer = run.conclude(result.x, result.fun, field, go_on=polishes)._replace(is_minimum=None)
+    run.tell_rounds(generations.on_round)
+    answer = run.conclude(result.x, result.fun, field, go_on=polishes)
+    if generations.collapsed and answer.stderr > 0:  # on one value of a few, by chance
+        answer = answer._replace(is_minimum=bool(answer.is_minimum))
+    else:
+        answer = answer._replace(is_minimum=None)
     if answer.stderr == 0 and generations.scipys_end is not None and not run.user_stopped:
         _polish_as_scipy_would(result, generations.scipys_end, call, objective)
     result = run.finish(result, answer)
@@ -67,6 +72,7 @@ class _Generations:
         self._user = run.user_callback(call.get("callback"), lambda r: (np.copy(r.x), r.convergence))
         self.has_no_tolerance = "tol" not in call and "atol" not in call
         self._varied = self.collapsed = False
+        self._latest: OptimizeResult | None = None
         self._seen: set[float] = set()
         self.scipys_end: OptimizeResult | None = None
         self.field: tuple[Any, Any] | None = None  # the last population and its values, before polishing
@@ -77,6 +83,9 @@ class _Generations:
             self._seen |= {*np.ravel(value)[np.isfinite(np.ravel(value))]}
             self._varied = len(self._seen) > 1
 
+    def on_round(self, x: Any, fun: float) -> Any:
+        return self._latest is not None and self._user(OptimizeResult(self._latest, x=x, fun=fun))
+
     def __call__(self, intermediate_result: OptimizeResult) -> bool:
         result, run, energies = intermediate_result, self._run, intermediate_result.population_energies
         if "tol" not in self._call and np.isfinite(energies).all():
@@ -86,7 +95,8 @@ class _Generations:
             )  # as the user's callback expects
             if self.scipys_end is None and spread <= self._call.get("atol", 0) + SCIPY_TOL * level:
                 self.scipys_end = OptimizeResult(x=np.copy(result.x), nit=result.nit)
-        self.field = result.population, energies.copy()
+        self.field, self._latest = (result.population, energies.copy()), result
+        run.objective.note_values(energies)
         if self._user(result):
             run.user_stopped = True
             return True

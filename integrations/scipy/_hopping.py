@@ -9,13 +9,13 @@ import numpy as np
 from scipy import optimize
 from scipy.optimize import OptimizeResult
 
-from ssconverge import _checks
-
 from ._callback import SteadyStateCallback
 from ._constraints import FEASIBLE, Region
 from ._local import objective_of
 from ._objective import Objective, Watched
 from ._run import Halt, Run, fail_outside, read_call, reusable, tell
+
+LOCAL_SEARCH = 1  # as annealing tells its callback where a point comes from
 
 
 def basinhopping(*args: Any, stop: SteadyStateCallback | None = None, **kwargs: Any) -> OptimizeResult:
@@ -32,7 +32,13 @@ def basinhopping(*args: Any, stop: SteadyStateCallback | None = None, **kwargs: 
         valid = (accept or call.get("accept_test") is None) and objective.region.violation(x) <= FEASIBLE
         return run.user_stopped or (valid and run.session.hop(x, f))
 
-    result = optimize.basinhopping(**{**call, "minimizer_kwargs": local, "callback": callback})
+    ours = {
+        "func": Watched(call["func"], objective.note_call),
+        "minimizer_kwargs": local,
+        "callback": callback,
+    }
+    run.tell_rounds(lambda x, fun: user(x, fun, True))
+    result = optimize.basinhopping(**call | ours)
     objective.note_solver(result.get("nfev", 0))
     found = result.success
     answer = run.conclude(result.x, result.fun, run.session.leaders(), go_on=True)
@@ -59,8 +65,7 @@ def dual_annealing(*args: Any, stop: SteadyStateCallback | None = None, **kwargs
 
     def on_value(x: Any, value: Any) -> None:
         best.nfev += 1
-        objective.note_call()
-        loss = _checks.scalar("the objective", value) if value is not None and np.isrealobj(x) else np.inf
+        loss = objective.note_call(x, value)
         if -np.inf < loss < sweep.fun and region.violation(x) <= FEASIBLE:
             sweep.update(x=x, fun=loss)
             if loss < best.fun:
@@ -76,6 +81,8 @@ def dual_annealing(*args: Any, stop: SteadyStateCallback | None = None, **kwargs
         run.user_stopped = str(result.message[0]).startswith("Callback")
     except Halt as halt:
         result = OptimizeResult(best, **_counts(halt))
+    user = call.get("callback") or (lambda *_: None)
+    run.tell_rounds(lambda x, fun: user(x, fun, LOCAL_SEARCH))
     answer = run.conclude(result.x, result.fun, run.session.leaders(), go_on=not call.get("no_local_search"))
     return run.finish(result, answer)
 

@@ -11,7 +11,7 @@ import scipy
 from scipy import optimize
 from scipy.optimize import Bounds, OptimizeResult
 
-from ssconverge import _checks
+from ssconverge._confirm import FINAL
 
 from ._callback import SteadyStateCallback
 from ._constraints import FEASIBLE, Region
@@ -59,14 +59,28 @@ def minimize(*args: Any, stop: SteadyStateCallback | None = None, **kwargs: Any)
     if method in {*DEAF, "custom"} or (method in ("l-bfgs-b", "slsqp") and np.any(region.low == region.high)):
         result = _minimize_by_points(run, call, method, callback, step)
     else:
-        fun = Watched(call["fun"], lambda x, value: objective.note_call())
+        fun = Watched(call["fun"], objective.note_call)
         result = optimize.minimize(**{**call, "fun": fun, "callback": callback})
     if not (isinstance(result, OptimizeResult) and {"x", "fun"} <= result.keys()):
         return result  # a custom method may return anything
     objective.note_solver(result.get("nfev", 0))
-    out_of_turns = not result.get("success") and result.get("nit", 0) >= (options.get("maxiter") or np.inf)
-    answer = run.conclude(result.x, result.fun, go_on=run.session.monitor.report.stopped or not out_of_turns)
+    done = result.get("nit", 0)
+    turns = np.inf if method == "cobyla" else (options.get("maxiter") or np.inf) - done
+
+    def on_round(x: Any, fun: float) -> bool:
+        said = user(OptimizeResult(x=x, fun=fun, nit=done + run.n_rounds))
+        return method == "trust-constr" and bool(said)
+
+    run.tell_rounds((lambda *_: False) if method == "custom" else on_round, turns)
+    if turns <= 0 and (result.get("success") or run.session.report.stopped):
+        objective.limit = min(objective.limit, objective.spent + FINAL)  # so the check cannot pass
+    answer = run.conclude(
+        result.x, result.fun, go_on=turns > 0 or bool(result.get("success")) or run.session.report.stopped
+    )
     result = run.finish(result, answer)
+    if "nit" in result:
+        result.nit += run.n_rounds
+    run.check_fit(result)
     ignored = method not in (CONSTRAINED if region.constraints else BOUNDED)
     return fail_outside(result, region.violation(result.x)) if ignored or result.report.stopped else result
 
@@ -78,6 +92,8 @@ def objective_of(fun: Any, call: dict[str, Any]) -> Objective:
     objective = Objective(fun, extra if isinstance(extra, tuple) else (extra,), region)
     if call.get("jac") is True:
         objective.to_value = lambda returned: returned[0]
+    if call.get("jac") is True or callable(call.get("jac")):
+        objective.gradient = call["jac"]
     return objective
 
 
@@ -101,9 +117,9 @@ def _minimize_by_points(
 
     def remember(x: Any, value: Any) -> None:
         latest.nfev += 1
-        run.objective.note_call()
+        level = run.objective.note_call(x, value)
         if np.isrealobj(x):  # complex-step derivatives probe off the real line
-            seen[x.astype(float).tobytes()] = _checks.scalar("the objective", run.objective.to_value(value))
+            seen[x.astype(float).tobytes()] = level
 
     def result_at(given: Any) -> OptimizeResult | None:
         x = np.array(given.get("x") if isinstance(given, dict) else given, float)
@@ -176,14 +192,26 @@ def least_squares(*args: Any, stop: SteadyStateCallback | None = None, **kwargs:
 
     result = optimize.least_squares(**call if call.get("method") == "lm" else call | {"callback": callback})
     objective.note_solver(result.nfev)
+
+    def on_round(x: Any, level: float) -> None:
+        user(OptimizeResult(x=x, cost=level, fun=_residuals(objective)[-1]))
+
+    run.tell_rounds(on_round)
     residuals, answer = result.fun, run.conclude(result.x, result.cost, go_on=True)
     result = run.finish(result, answer, success_status=2)  # which says that the cost settled
     result.update(fun=residuals, fun_stderr=np.full(np.shape(residuals), answer.stderr))
-    if answer.stderr > 0:
-        draws = np.reshape(objective.latest, (len(objective.latest), -1))
+    if 0 < answer.stderr < np.inf:
+        draws = _residuals(objective)
         stderr = draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
         result.update(fun=draws.mean(axis=0), fun_stderr=stderr, cost=cost(draws.mean(axis=0)))
     return result
+
+
+def _residuals(objective: Objective) -> Any:
+    """Those of our latest evaluations that have any, with one row each."""
+    rows = [np.ravel(item) for item in objective.latest if not isinstance(item, Exception)]
+    finite = [row for row in rows if np.isfinite(row).all()]
+    return np.array(finite) if finite else np.full((1, 1), np.nan)
 
 
 def _cost(loss: Any, scale: float, residuals: Any) -> float:

@@ -12,12 +12,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ssconverge import Reason, _checks
+from ssconverge import Reason, Report, _checks, _fits
 from ssconverge._confirm import Answer, Referee
 
 from ._callback import SteadyStateCallback
 from ._constraints import FEASIBLE
 from ._objective import Objective
+
+NO_BETTER = "The objective is noisy, and no point nearby is clearly better."
+UNPROVEN = "The objective is noisy, and the run ended at a point that may not be a minimum."
 
 
 class Halt(Exception):
@@ -57,10 +60,13 @@ class Run:
     ) -> None:
         """`known` is the budget and the ideal, where the solver's arguments give them."""
         self.objective = objective
+        start = np.array(x, float).ravel() if kind == "solver" else None
         self.session = stop._open(kind, x, Referee.caution(kind) if stop.confirm else 1.0, **known)
         self.referee = self.session.referee = (
-            Referee(objective, self.session.monitor) if stop.confirm else None
+            Referee(objective, self.session.monitor, start) if stop.confirm else None
         )
+        self.session.high = objective.region.high
+        self.n_rounds = 0  # of our own steps
         self.user_stopped = False
 
     def user_callback(
@@ -82,41 +88,107 @@ class Run:
 
         return call
 
+    def tell_rounds(self, user: Callable[[Any, float], Any], most: float = math.inf) -> None:
+        """Have `user` hear of each of our own iterations. True or a StopIteration ends them."""
+
+        def on_round(x: Any, fun: float) -> bool:
+            self.n_rounds += 1
+            try:
+                self.user_stopped = bool(user(x, fun))
+            except StopIteration:
+                self.user_stopped = True
+            if self.user_stopped:  # which leaves no evaluations for a race
+                self.objective.limit = min(self.objective.limit, self.objective.spent)
+            return self.user_stopped or self.n_rounds >= most
+
+        self.objective.on_round = on_round
+
     def conclude(self, x: Any, fun: Any, field: Any = None, go_on: bool = False) -> Answer:
         """The answer, given the solver's. A run that the user stopped gets no more than a fresh value."""
         x, fun = np.asarray(x, float), _checks.scalar("the objective", fun)
+        # Noise can send a solver to where values are NaN, or so large that they hide the noise.
+        if self.referee is not None and self.objective.lowest is not None and not fun <= self.objective.first:
+            x, fun = self.objective.lowest
+        if not math.isfinite(fun):
+            return Answer(x, fun, math.nan)
         if self.referee is None or self.objective.region.violation(x) > FEASIBLE:
             return Answer(x, fun, math.nan if self.referee is None or self.referee.noise != 0 else 0.0)
         if self.user_stopped:
             return self.referee.conclude(x, fun)
         return self.referee.conclude(x, fun, field, go_on and not self.objective.opaque)
 
+    def check_fit(self, result: OptimizeResult) -> None:
+        """Say so if scipy claims success for a fit whose residuals show much still to gain."""
+        session, region = self.session, self.objective.region
+        if not (result.get("success") and session.is_fit and self.referee) or session.verdict:
+            return
+        margin = 1e-6 * np.abs(result.x)
+        if region.constraints or np.any(
+            (result.x - margin <= region.low) | (result.x + margin >= region.high)
+        ):
+            return  # what is left may lie outside
+        offset = session.offset(result.x) if np.size(result.x) <= _fits.MOST_PARAMETERS else None
+        result.report = session.report
+        if offset is None or not (session.minimizes_residuals or math.isclose(offset.total, result.fun)):
+            return
+        if offset.gain > _fits.SHORT * offset.total:
+            share = min(offset.gain / offset.total, 1)
+            message = (
+                f"The residuals show {share:.0%} of the sum of squares still to gain, so this is no minimum."
+            )
+            result.report = replace(result.report, evidence=f"{result.report.evidence} {message}")
+            warnings.warn(
+                f"{message} Try tighter tolerances, or least_squares.", RuntimeWarning, stacklevel=3
+            )
+
     def finish(self, result: OptimizeResult, answer: Answer, success_status: int = 0) -> OptimizeResult:
         """Put the answer and the report in scipy's result, and settle its success, status and message."""
-        report, message = self.session.monitor.report, None
-        if answer.stderr > 0:
+        session = self.session
+        was_finite = np.isfinite(result.get("cost", result.fun)).all()
+        if answer.stderr > 0 or (math.isfinite(answer.fun) and not was_finite):
             result.update(x=answer.x, fun=answer.fun)
+        if answer.is_minimum:
+            session.verdict = NO_BETTER
+        report = session.report
+        if answer.is_minimum is False:  # whatever the monitor made of the solver's values
+            report = replace(report, reason=Reason.RUNNING, evidence=UNPROVEN)
+        if answer.stderr > 0:
             fresh = (
                 f"Fresh evaluations give {answer.fun:.4g} at the answer, give or take {answer.stderr:.2g}."
             )
-            report = replace(report, evidence=f"{report.evidence} {fresh}")
+            report = replace(report, evidence=" ".join(filter(None, [report.evidence, answer.note, fresh])))
         result.update(
             report=report, fun_stderr=answer.stderr, nfev=result.get("nfev", 0) + self.objective.calls
         )
-        if report.stopped:
-            result.success, message = report.reason is Reason.STEADY, str(report).splitlines()[0]
-        if answer.is_minimum:
-            result.success, message = True, "The objective is noisy, and no point nearby is clearly better."
-        elif answer.is_minimum is not None:
-            message = "The objective is noisy, and the solver stalled at a point that may not be a minimum."
-            result.success = bool(result.get("success")) and not report.stopped
-            if result.success:  # scipy's own word stands, but not in silence
-                warnings.warn(message, RuntimeWarning, stacklevel=3)
+        if self.objective.gradient_calls and "njev" in result:
+            result.njev += self.objective.gradient_calls
+
+        success, message = self._verdict(report, answer)
         if message:
-            tell(result, message)
-            if "status" in result and (result.success or report.stopped):
-                result.status = success_status if result.success else result.status or 99
+            result.success = success
+            tell(result, f"{message} {answer.note}".strip())
+            if "status" in result:
+                result.status = success_status if success else 99
+        elif answer.note:
+            if result.get("success"):  # scipy's own word stands, but not in silence
+                warnings.warn(f"The objective is noisy. {answer.note}", RuntimeWarning, stacklevel=3)
+            tell(result, f"{np.ravel(result.get('message', ''))[0]} {answer.note}")
         return result
+
+    def _verdict(self, report: Report, answer: Answer) -> tuple[bool, str]:
+        """Success and the message, or no message if scipy's own are to stand."""
+        if answer.is_minimum:
+            return True, NO_BETTER
+        if self.n_rounds and self.user_stopped:
+            return False, "The callback ended the run."
+        if answer.is_minimum is False:
+            return False, UNPROVEN
+        if report.stopped:
+            return report.reason is Reason.STEADY, str(report).splitlines()[0]
+        return (
+            False,
+            "The limit on evaluations or iterations was reached." if self.session.is_handed_over else "",
+        )
 
 
 def tell(result: OptimizeResult, message: str) -> None:

@@ -9,7 +9,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ssconverge import Monitor, Observation, Plateau, RandomSubsetLoss, RandomSubsetSSD, _checks
+from ssconverge import (
+    Monitor,
+    Observation,
+    Plateau,
+    RandomSubsetLoss,
+    RandomSubsetSSD,
+    Reason,
+    Report,
+    _checks,
+    _fits,
+)
 from ssconverge._codec import Part
 from ssconverge._confirm import FIELD, Referee
 from ssconverge._progress import Progress
@@ -28,6 +38,11 @@ class Session(Part):
         "shortcut": "_shortcut",
         "best_x": "_best_x",
         "best_hop": "_best_hop",
+        "lookout": "_lookout",
+        "first_x": "_first_x",
+        "has_rested": "_has_rested",
+        "verdict": "verdict",
+        "extra_evals": "_extra_evals",
     }
 
     def __init__(self, monitor: Monitor) -> None:
@@ -41,6 +56,23 @@ class Session(Part):
         self._shortcut = Shortcut()
         self._best_x: list[float] = []
         self._best_hop = math.inf
+        self._lookout, self._extra_evals, self.caution = _fits.Lookout(), 0, 1.0
+        self._first_x: list[float] = []
+        self._last_x: Any = None
+        self._has_rested = False  # whether a step has ever kept the best point
+        self.verdict = ""  # why the run is steady, if a measurement and not the monitor has shown that
+        self.is_handed_over = False  # to the referee's own steps
+        self.high: Any = math.inf  # the upper bounds, if they are known
+
+    @property
+    def report(self) -> Report:
+        report = self.monitor.report
+        report = replace(report, extra_evals=report.extra_evals + self._extra_evals)
+        if not self.verdict:
+            return report
+        return replace(
+            report, reason=Reason.STEADY, evidence=self.verdict, expected_gain=None, gain_bound=None
+        )
 
     def iterate(self, result: Any) -> bool:
         """Take one iteration's result. An infeasible point is no evidence: its value may be too good."""
@@ -54,7 +86,65 @@ class Session(Part):
             return self._step(x, fun, result.population_energies, signal=seen, point=result.get("population"))
         if seen is None and "cost" in result:
             seen = self._read_residuals(result.fun, fun, x.size)
-        return self._step(x, fun, seen or Observation(fun, scatter=noise, n_params=x.size))
+        if self._step(x, fun, seen or Observation(fun, scatter=noise, n_params=x.size)):
+            return True
+        return self._has_used_up_data(x, seen)
+
+    @property
+    def is_fit(self) -> bool:
+        """Whether the residuals are to say when the run is done."""
+        is_noisy = bool(self.referee and self.referee.noise)
+        return (
+            isinstance(self.signal, RandomSubsetSSD)
+            and isinstance(self.monitor.detector, Plateau)
+            and not is_noisy
+        )
+
+    @property
+    def minimizes_residuals(self) -> bool:
+        """Whether the objective is their sum of squares, and not that of other data or with a penalty."""
+        return self.is_fit and self._shortcut.is_mirror
+
+    def offset(self, x: Any) -> _fits.Offset | None:
+        assert isinstance(self.signal, RandomSubsetSSD)
+        function = self.signal.residuals
+
+        def residuals(point: Any) -> Any:
+            self._extra_evals += 1
+            return _checks.array("the result of residuals(point)", function(np.copy(point))).ravel()
+
+        try:
+            with np.errstate(all="ignore"):
+                return _fits.measure(residuals, np.ravel(x), np.array(self._first_x or x), self.high)
+        except (
+            ArithmeticError,
+            ValueError,
+        ):  # a point of our own making may be outside the function's domain
+            return None
+
+    def _has_used_up_data(self, x: Any, seen: Observation | None) -> bool:
+        if not self.is_fit or seen is None or seen.level is None or self.holding:
+            return False
+        self._has_rested = self._has_rested or np.array_equal(x, self._last_x)
+        self._first_x = self._first_x or x.tolist()
+        self._last_x, step = x, self.monitor.report.n_steps
+        n_rows = getattr(self.signal, "_n_terms", 0)
+        if step <= self.monitor.warmup or not self._lookout.is_due(
+            seen.level, step, x.size, n_rows, not self._has_rested
+        ):
+            return False
+        offset = self.offset(x)
+        if self._lookout.is_done(offset, step, self.caution) and offset is not None:
+            self.verdict = (
+                f"The residuals show {offset.gain:.3g} still to gain, which is nothing beside their "
+                f"variance, {offset.variance:.3g}."
+            )
+            self._tell(True)
+        return bool(self.verdict)
+
+    def _tell(self, stopped: bool) -> None:
+        if self.verbose:
+            self._progress.show(lambda: self.report, stopped)
 
     def hop(self, x: Any, value: Any) -> bool:
         """Take one candidate of a global search, which may be far worse than the best so far."""
@@ -78,11 +168,13 @@ class Session(Part):
 
     def _step(self, x: Any, fun: float, value: Any, **more: Any) -> bool:
         hold = self.holding or (self.referee.hold if self.referee else "")
+        if self._lookout.expects_more and self.minimizes_residuals and not self.monitor.min_gain:
+            hold = hold or "residuals that show nothing more to gain"
         stop = self.monitor.update(value, hold=hold or False, **more)
         stop = stop and (self.referee is None or self.referee.upholds(x, fun))
-        if self.verbose:
-            self._progress.show(lambda: self.monitor.report, stop)
-        return stop
+        self.is_handed_over = not stop and self.referee is not None and self.referee.takes_over(x)
+        self._tell(stop)
+        return stop or self.is_handed_over
 
     def _measure_sparingly(self, signal: Signal, result: Any, fun: float) -> Observation:
         """Plateau reads a subset's level and noise but not its draw, so most draws can be spared."""

@@ -12,18 +12,23 @@ from .._checks import Floats
 from .._rules.solver import STALLS
 from ..detectors import Plateau
 from ..monitor import Monitor
-from .noise import LEADERS, Objective, contenders, deviation, is_same, race, repeats
-from .probes import descend, is_minimum
+from .exact import is_minimum
+from .model import FULL
+from .noise import LEADERS, REPEATS, Objective, contenders, deviation, race, repeats, two_values
+from .surface import CLEAR, Surface
 
 RACE_SHARE = 1 / 12  # of the evaluations so far,
 LEAST_RACE = 96  # but enough for four draws each in a first round of eight
 FINAL = 24  # evaluations for the answer's value, which give it to a fifth of a deviation
+EFFORT = 400  # evaluations a variable for our own steps: twice Nelder-Mead's own limit
+MOST_VARIABLES = 100  # for those steps
 OVERRUN = 1.25  # times the evaluations that a search's own limit on iterations allows
 FIELD = 20  # the hops that are kept for a race and its centres
-FIRST_MEASURE = 24  # steps: just before a rule can first need the noise
+FIRST_MEASURE = 24  # steps: just before a search's rule can first need the noise
+TURN = 8  # evaluations a variable, in which a local solver that is still of use makes a clear gain
 FRESH = 0.1  # a measure of the noise serves for a stop if it was made in this last share of the run
 RECHECK = 1.5  # after a stall, the run grows by this factor before the next check
-FAINT = 1e-7  # of the progress: noise under this cannot have stalled a solver
+FAINT = 1e-5  # of the progress, and of the value: so little noise is rounding, and cannot matter
 UNSEEN = 1e-10  # of the progress: a gain under this is nothing
 
 
@@ -32,6 +37,7 @@ class Answer(NamedTuple):
     fun: float
     stderr: float
     is_minimum: bool | None = None  # None if that was not checked
+    note: str = ""  # what a user should know of the check
 
 
 class Referee:
@@ -40,13 +46,12 @@ class Referee:
     A detector of the user's choice is their criterion, as a `tol` would be, so its stops are not checked.
     """
 
-    def __init__(self, objective: Objective, monitor: Monitor) -> None:
-        self._objective, self._monitor = objective, monitor
+    def __init__(self, objective: Objective, monitor: Monitor, start: Floats | None) -> None:
+        self._objective, self._monitor, self._start = objective, monitor, start
         self._checks_stops = isinstance(monitor.detector, Plateau)
         self.noise: float | None = None  # the standard deviation, which is 0 for an exact objective
-        self._measured_at = self._hold_until = 0
-        self._bests = array("d")  # the best value after each step
-        self._first_x: Floats | None = None
+        self._measured_at, self._hold_until = 0, 0.0
+        self._bests, self._spent = array("d"), array("d")  # the best value and the evaluations, at each step
 
     @staticmethod
     def caution(kind: str) -> float:
@@ -56,23 +61,47 @@ class Referee:
     @property
     def hold(self) -> str:
         """What a stop is waiting for, as `Monitor.update` takes it."""
-        return "a point that proves to be a minimum" * (len(self._bests) < self._hold_until)
+        return "a point that proves to be a minimum" if len(self._bests) < self._hold_until else ""
 
     def watch(self, x: Floats, fun: float) -> float | None:
         """Take a step's best point, and return the noise. That may depend on the level, so it is renewed."""
         if math.isfinite(fun):
-            self._first_x = np.copy(x) if self._first_x is None else self._first_x
+            self._start = np.copy(x) if self._start is None else self._start
             self._bests.append(fun)
-            if self.noise != 0 and len(self._bests) >= max(2 * self._measured_at, FIRST_MEASURE):
+            self._spent.append(self._objective.spent)
+            is_due = len(self._bests) >= max(2 * self._measured_at, FIRST_MEASURE)
+            if self.noise is None and self._monitor.kind == "solver":
+                is_due = is_due or self._objective.spent >= TURN * (len(x) + 1)
+            if is_due and self.noise != 0:
                 self._measure(x, fun)
         return self.noise
 
     def _measure(self, x: Floats, fun: float) -> None:
         self._measured_at = len(self._bests)
-        if self.noise or not is_same(self._objective([x])[0], fun):
-            self.noise = deviation(repeats(self._objective, x))
+        if self.noise:
+            self.noise = deviation(repeats(self._objective, x)) or self.noise
+        elif differing := two_values(self._objective, x, fun):
+            self.noise = deviation(repeats(self._objective, x)) or deviation(np.array(differing))
         else:
             self.noise = 0.0
+
+    def takes_over(self, x: Floats) -> bool:
+        """Whether noise has made the solver useless, or our repeats have used up its last evaluations."""
+        objective = self._objective
+        if not self.noise or not self._checks_stops or self._is_faint(self._bests[-1]):
+            return bool(self.noise) and objective.left <= 0
+        if objective.left <= min(FINAL, objective.limit / 4) + len(x):
+            return True
+        if self._monitor.kind != "solver" or objective.is_constrained or len(x) > MOST_VARIABLES:
+            return False
+        earlier = np.searchsorted(self._spent, self._spent[-1] - TURN * (len(x) + 1), "right") - 1
+        return bool(earlier >= 0 and self._bests[earlier] - self._bests[-1] < CLEAR * self.noise)
+
+    def _is_faint(self, fun: float) -> bool:
+        """A first value may be huge, so the progress alone does not show that noise is nothing."""
+        progress = self._bests[0] - fun if self._bests else 0.0
+        scale = progress if self._objective.has_gradient else min(progress, abs(fun))
+        return (self.noise or 0.0) < FAINT * scale
 
     def upholds(self, x: Floats, fun: float) -> bool:
         """Whether the monitor's stop at this point stands. If it does not, the monitor is resumed."""
@@ -86,13 +115,14 @@ class Referee:
             if not stands:
                 self._measure(x, fun)
             # `conclude` goes on from a noisy stall, but it cannot follow a constraint as the solver can.
-            elif monitor.kind == "solver" and self._objective.is_constrained:
-                stands, self._hold_until = False, 2**62
+            elif monitor.kind == "solver" and (self._objective.is_constrained or len(x) > MOST_VARIABLES):
+                stands, self._hold_until = False, math.inf
         else:
             gained = max(self._bests[n // 2] - fun, UNSEEN * (self._bests[0] - fun), monitor.min_gain or 0.0)
-            stands = monitor.kind == "population" or is_minimum(
-                self._objective, x, fun, self._sizes(x), gained
-            )
+            start = x if self._start is None else self._start
+            sizes = np.maximum(np.abs(x), 0.1 * np.abs(x - start))  # x may end near 0
+            sizes = np.where(sizes > 0, sizes, 1.0)
+            stands = monitor.kind == "population" or is_minimum(self._objective, x, fun, sizes, gained)
             self._hold_until = 0 if stands else math.ceil(RECHECK * n)
         if not stands:
             monitor.resume()
@@ -102,12 +132,6 @@ class Referee:
         ideal = self._monitor.ideal
         return ideal is not None and 0 <= fun - ideal <= (self._monitor.min_gain or 0.0)
 
-    def _sizes(self, x: Floats) -> Floats:
-        """Each variable's size: its own, or for one that ends near 0 a part of the way that it has come."""
-        come = 0.0 if self._first_x is None else np.abs(x - self._first_x)
-        sizes = np.maximum(np.abs(x), 0.1 * come)
-        return np.where(sizes > 0, sizes, 1.0)
-
     def conclude(
         self, x: Floats, fun: float, field: tuple[Floats, Floats] | None = None, go_on: bool = False
     ) -> Answer:
@@ -116,42 +140,50 @@ class Referee:
         With `go_on`, a noisy run is taken on from wherever it stalled.
         """
         objective = self._objective
-        if not math.isfinite(fun):
-            return Answer(x, fun, math.nan)
-        if not self.noise:  # noise that comes in whole counts can repeat a value once by chance
+        if not self.noise:  # noise can vanish at one point, or repeat a value once by chance
             self._measure(x, fun)
         if not self.noise:
             return Answer(x, fun, 0.0)
-        faint = bool(self._bests) and self.noise < FAINT * (self._bests[0] - fun)
-        go_on = go_on and self._checks_stops and (self._monitor.report.stopped or not faint)
         if field is not None:
             planned = objective.spent * max((self._monitor.budget or 0) / max(len(self._bests), 1), 1)
             objective.limit = min(objective.limit, OVERRUN * planned + LEAST_RACE + FINAL)
+        is_faint = self._is_faint(fun)
         objective.limit -= FINAL
-        x, settled = self._choose(x, self.noise, field, go_on)
+        answer = self._choose(x, self.noise, field, go_on and self._checks_stops and not is_faint)
         objective.limit += FINAL
         # The draws that picked the winner flatter it, so its value comes from new ones.
-        draws = repeats(objective, x, FINAL)
+        draws = repeats(objective, answer.x, REPEATS // 2 if is_faint else FINAL)
         if draws.size < 2:
-            return Answer(x, math.nan, math.nan, False)
-        spread = max(float(draws.std(ddof=1)), self.noise * (draws.size < FINAL))
-        return Answer(x, float(draws.mean()), spread / math.sqrt(draws.size), settled)
+            return Answer(x, fun, math.inf, False)
+        spread = float(draws.std(ddof=1))
+        spread = max(spread, self.noise) if draws.size < FINAL or not spread else spread
+        return answer._replace(fun=float(draws.mean()), stderr=spread / math.sqrt(draws.size))
 
-    def _choose(
-        self, x: Floats, noise: float, field: tuple[Floats, Floats] | None, go_on: bool
-    ) -> tuple[Floats, bool | None]:
-        objective = self._objective
-        effort = max(RACE_SHARE * objective.spent, LEAST_RACE)
+    def _choose(self, x: Floats, noise: float, field: tuple[Floats, Floats] | None, go_on: bool) -> Answer:
+        objective, effort = self._objective, max(RACE_SHARE * self._objective.spent, LEAST_RACE)
+        start = x if self._start is None else self._start
         entrants = [] if field is None else contenders(objective, *field)
         x = race(objective, [x, *entrants], effort, noise)
-        if not go_on or (objective.left <= 0 and not self._monitor.report.stopped):
-            return x, None
-        path, settled = descend(objective, x, self._sizes(x))
-        centres = objective.clip(np.mean(path, axis=0)), objective.clip((path[0] + path[-1]) / 2)
-        finalists = [path[-1], x, path[0], *filter(objective.allows, centres)]
+        if not go_on or len(x) > MOST_VARIABLES:
+            note = (
+                f"With over {MOST_VARIABLES} variables the solver was left alone, unchecked." if go_on else ""
+            )
+            return Answer(x, math.nan, math.nan, None, note)
+
+        def descend(point: Floats, reserve: float) -> tuple[Floats, bool]:
+            surface = Surface(
+                objective, point, np.maximum(np.abs(point), np.where(start, np.abs(start), 1)), noise
+            )
+            settled = surface.descend(min(objective.spent + EFFORT * len(x), objective.limit - reserve))
+            return surface.x, settled
+
+        if field is None:  # noise can lead a local solver astray
+            x = race(objective, [x, objective.clip(start)], REPEATS / 2, noise)
+        lowest, settled = descend(x, min(REPEATS, objective.left / 4))
+        finalists = [lowest] if settled and field is None else [lowest, x]
         if self._monitor.kind == "population" and not self._monitor.report.stopped:
             # A population that has not settled lies in several basins, each of which may be the deepest.
-            for start in entrants[1:LEADERS]:
-                if objective.left > effort:
-                    finalists.append(descend(objective, start, self._sizes(start), effort)[0][-1])
-        return race(objective, finalists, effort, noise), settled
+            finalists += [descend(entrant, effort)[0] for entrant in entrants[1:LEADERS]]
+        is_partial = len(x) > FULL and not objective.has_gradient
+        note = f"With over {FULL} variables, each was checked on its own, and no pair." if is_partial else ""
+        return Answer(race(objective, finalists, effort, noise), math.nan, math.nan, settled, note)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._checks import Floats
 
 REPEATS = 12  # they give the deviation to about a quarter
+COARSE_REPEATS = 40  # a coin that falls one way nine times in ten does so this often once in 70
 ROUNDING = 1e-13  # values this close, relative to their size, are the same sum in another order
 OUTLIER = 3.0  # in a race, a draw counts for at most this many deviations
 LEADERS = 5  # the members that enter a race, beside the centres
@@ -22,25 +23,46 @@ class Objective(Protocol):
     spent: int  # evaluations so far, the solver's and ours
     limit: float  # on those
     is_constrained: bool  # by more than bounds
+    opaque: bool  # whether the user's own code decides which points are valid
+
+    @property
+    def has_gradient(self) -> bool: ...
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether its values often tie, as counts do."""
 
     @property
     def left(self) -> float:
         """How many more evaluations the user allows."""
 
-    def __call__(self, points: Sequence[Floats]) -> Floats:
-        """Evaluate each point once."""
+    def probe(self, points: Any) -> Floats:
+        """Evaluate each point once. It is NaN where a point breaks a constraint or raises an error."""
+
+    def with_gradients(self, points: Any) -> tuple[Floats, Floats]:
+        """The same, and the gradients, which are 0 if the user gave none."""
 
     def clip(self, x: Floats) -> Floats:
         """The nearest point within the bounds, with whole numbers where those are needed."""
 
-    def allows(self, x: Floats) -> bool:
-        """Whether a point of our own making meets the constraints."""
+    def bounds(self, n: int) -> tuple[Floats, Floats]: ...
+
+    def ends_round(self, x: Floats, fun: float) -> bool:
+        """Tell the user of one of our own iterations. True if there are to be no more."""
 
 
 def repeats(objective: Objective, x: Floats, n: int = REPEATS) -> Floats:
     """The finite ones among `n` fresh values at `x`. Two are made even if the user's limit is spent."""
-    draws = objective([x] * int(max(min(n, objective.left), 2)))
+    draws = objective.probe([x] * int(max(min(n, objective.left), 2)))
     return draws[np.isfinite(draws)]
+
+
+def two_values(objective: Objective, x: Floats, fun: float) -> list[float]:
+    """`fun` and a fresh value at `x` that differs from it, or nothing if the objective is exact."""
+    for _ in range(int(max(min(COARSE_REPEATS, objective.left), 1)) if objective.is_coarse else 1):
+        if not is_same(value := objective.probe([x])[0], fun):
+            return [fun, value] if math.isfinite(value) else [fun]
+    return []
 
 
 def is_same(value: float, other: float) -> bool:
@@ -62,7 +84,7 @@ def contenders(objective: Objective, points: Floats, values: Floats) -> list[Flo
     """
     ranked = points[np.argsort(values)[: np.isfinite(values).sum()]]
     centres = [ranked[:n].mean(axis=0) for n in (LEADERS, len(ranked) // 2, len(ranked)) if ranked[:n].size]
-    return [*ranked[:LEADERS], *filter(objective.allows, map(objective.clip, centres))]
+    return [*ranked[:LEADERS], *map(objective.clip, [] if objective.opaque else centres)]
 
 
 def race(objective: Objective, candidates: Sequence[Floats], effort: float, noise: float) -> Floats:
@@ -72,7 +94,7 @@ def race(objective: Objective, candidates: Sequence[Floats], effort: float, nois
     draws = np.empty((len(field), 0))
     while len(field) > 1 and objective.left >= len(field):
         n = max(int(each_round / len(field)), 1)
-        fresh = objective([x for x in field for _ in range(n)]).reshape(-1, n)
+        fresh = objective.probe([x for x in field for _ in range(n)]).reshape(-1, n)
         draws = np.c_[draws, np.where(np.isfinite(fresh), fresh, np.inf)]
         middle = np.median(draws, axis=1, keepdims=True)
         scores = np.clip(draws, middle - OUTLIER * noise, middle + OUTLIER * noise).mean(axis=1)

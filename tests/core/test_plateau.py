@@ -115,4 +115,4 @@ def test_a_subset_signal_is_spared_only_when_it_mirrors_the_objective():
 
     same, other = fit(residuals), fit(lambda b: residuals(b)[::2])
     assert same.report.best_value == pytest.approx(np.sum(residuals(same.x) ** 2))
-    assert same.report.extra_evals < 12 < other.report.extra_evals
+    assert same.report.extra_evals < other.report.extra_evals / 2
