@@ -6,7 +6,9 @@ import math
 from typing import Any, ClassVar
 
 from ssconverge import Detector, Monitor, Observation, Report, _checks, _metrics
+from ssconverge._codec import Part
 from ssconverge._extras import needs
+from ssconverge._rules.pruning import Records, why_hopeless
 
 with needs("ray"):
     from ray.tune import Stopper
@@ -23,6 +25,20 @@ __all__ = ["SteadyStateCallback"]
 LONGEST_WAIT = 30  # results without the metric, before it counts as missing
 
 
+class Course(Part):
+    """What a trial has reported, for pruning."""
+
+    _fields: ClassVar = {"steps": "steps", "values": "values", "why_pruned": "why_pruned"}
+
+    def __init__(self) -> None:
+        self.steps: list[float] = []
+        self.values: list[float] = []
+        self.why_pruned = ""
+
+    def records(self, sign: float) -> Records:
+        return Records(dict(zip(self.steps, self.values)), sign)
+
+
 @documented
 class SteadyStateCallback(TrainingAdapter, Stopper):
     """A Tune ``Stopper``: pass it as ``RunConfig(stop=...)``.
@@ -37,18 +53,22 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         experiment's own ``metric``, or else "loss". Results without it are passed over.
     experiment : bool
         Whether also to stop the whole experiment, once its best finished trials no longer improve.
+    prune : bool
+        Whether also to stop each trial that cannot catch up with the best finished one, by the rule of
+        Optuna's `SteadyStatePruner`.
     restore_best : bool
         It has no effect here, since a trial keeps its own model.
     ...
     """
 
     _framework = "ray"
-    _options = (*TrainingAdapter._options, "experiment")
+    _options = (*TrainingAdapter._options, "experiment", "prune")
     _fields: ClassVar = {
         **TrainingAdapter._fields,
         "trials": "_trials",
         "finished": "_finished",
         "iterations": "_iterations",
+        "courses": "_courses",
     }
 
     def __init__(
@@ -66,7 +86,9 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         verbose: bool = False,
         restore_best: bool = True,
         wait_for_schedule: bool = True,
+        prune: bool = False,
     ) -> None:
+        self.prune = _checks.flag("prune", prune)
         self.experiment = _checks.flag("experiment", experiment)
         self._configure(locals())
 
@@ -74,13 +96,21 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         super()._forget()
         self._trials: dict[str, Monitor] = {}
         self._iterations: dict[str, float] = {}  # each trial's last that had the metric
+        self._courses: dict[str, Course] = {}
         self._n_without = 0  # results before the metric first came
         self._finished: list[str] = []
         self._first_config: dict[str, Any] = {}
         self._searched: set[str] = set()  # the entries of the config that have been seen to vary
 
     def _item(self, name: str) -> Any:
-        return self._new_monitor(kind="curve") if name == "trials" else "" if name == "finished" else 0.0
+        if name == "trials":
+            return self._new_monitor(kind="curve")
+        return {"finished": "", "courses": Course()}.get(name, 0.0)
+
+    @property
+    def pruned(self) -> dict[str, str]:
+        """Why each pruned trial was stopped, by its id."""
+        return {name: course.why_pruned for name, course in self._courses.items() if course.why_pruned}
 
     @property
     def reports(self) -> dict[str, Report]:
@@ -134,21 +164,33 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
                 schedule = {}
             label = f"iteration {iteration:.0f}" if iteration < math.inf else ""
             trial.update(metrics[self._metric], **schedule, label=label)
-            self._trials[trial_id], self._iterations[trial_id] = (
-                trial,
-                iteration if iteration < math.inf else 0.0,
-            )
+            self._trials[trial_id] = trial
+            self._iterations[trial_id] = iteration if iteration < math.inf else 0.0
+            if self.prune:
+                self._weigh_pruning(trial_id, iteration, metrics[self._metric], trial.report.stopped)
         if trial is None:
             return False
         report = trial.report
-        ended = report.stopped or result.get("done")
+        is_pruned = trial_id in self._courses and bool(self._courses[trial_id].why_pruned)
+        ended = report.stopped or is_pruned or result.get("done")
         if ended and trial_id not in self._finished and report.best_value is not None:
             self._finished.append(trial_id)
             self._monitor.update(Observation(report.best_value, n_params=self._count_searched(result)))
         if self.verbose:
             shown = self.report if self.experiment else report
             self._progress.show(lambda: shown, shown.stopped)
-        return report.stopped
+        return report.stopped or is_pruned
+
+    def _weigh_pruning(self, trial_id: str, iteration: float, value: Any, has_stopped: bool) -> None:
+        course = self._courses.setdefault(trial_id, Course())
+        course.steps.append(iteration if iteration < math.inf else len(course.steps) + 1.0)
+        course.values.append(_checks.scalar("the metric", value))
+        sign = 1.0 if self._monitor.mode == "min" else -1.0
+        finished = [self._courses[name] for name in self._finished if name in self._courses]
+        complete = [other.records(sign) for other in finished if not other.why_pruned]
+        if complete and not has_stopped and len(course.steps) > self.warmup:
+            leader = min(complete, key=lambda records: records.best)
+            course.why_pruned = why_hopeless(course.records(sign), leader, self.caution)
 
     def _settle_metric(self, metrics: dict[str, Any]) -> None:
         """A trial may validate only now and then, so a plain "loss" yields to a later validation loss."""
@@ -165,7 +207,7 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
             # The warm-up and the budget are for each trial.
             self._monitor = self._new_monitor(kind="trials", mode=mode, name=name, warmup=0)
             self._metric, self._monitor.budget = name, None
-            self._trials, self._iterations, self._finished = {}, {}, []
+            self._trials, self._iterations, self._courses, self._finished = {}, {}, {}, []
             return
         self._n_without += 1
         validated = _metrics.is_validation(name) and any(map(_metrics.is_validation, metrics))

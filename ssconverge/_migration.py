@@ -37,6 +37,8 @@ def upgrade_from_2(name: str, saved: Mapping[str, Any]) -> Saved:
             "extra_evals": 0,
         }
         state["session"]["lookout"] = {"levels": [], "due": 0.0, "goal": 0.0}
+    if name.startswith("ray."):
+        state["courses"] = {}
     if name.partition(".")[0] in ("torch", "lightning", "keras", "transformers"):
         state["average"] = {"n_steps": 0, "n_averaged": 0, "n_evaluated": 0, "marks": {}}
         state["average"]["reach"] = {"distances": []}

@@ -143,7 +143,7 @@ class Monitor(Stateful):
     def _after_load(self) -> None:
         facts, ideal = self._facts, None if self.ideal is None else self._sign * self.ideal
         facts.n_steps = len(self._history.values)
-        facts.ideal = None if ideal is None or self._best_loss < ideal else ideal
+        facts.ideal = None if ideal is None or self._disproves(ideal) else ideal
         self.detector.take_facts(facts)
 
     @property
@@ -232,7 +232,7 @@ class Monitor(Stateful):
         if finite and (level < self._best_loss or (self._best_step < self.warmup <= index and not searching)):
             self._best_step, self._best_loss = index, level
             self._schedule.note_best()
-            if self._facts.ideal is not None and level < self._facts.ideal:
+            if self._facts.ideal is not None and self._disproves(self._facts.ideal):
                 self._facts.ideal = None
         self._non_finite = 0 if finite or searching else self._non_finite + 1
 
@@ -271,13 +271,17 @@ class Monitor(Stateful):
             self.detector.reset()
         return self._repeats == 1
 
+    def _disproves(self, ideal: float) -> bool:
+        """A value beyond the ideal shows that it was none. For a study it is a goal, which may be passed."""
+        return self._best_loss < ideal and self.kind != "trials"
+
     def _is_ideal(self, loss: float | Observation) -> bool:
         """Whether the best value is the ideal, or so near it that the rest is nothing to the user."""
         ideal, counts = self._facts.ideal, self._reader.searching or self._best_step >= self.warmup
         if ideal is None or not counts:
             return False
         luck = LUCK * (getattr(loss, "scatter", None) or 0.0)
-        return self._best_loss == ideal or self._best_loss + luck <= ideal + self._facts.min_gain
+        return self._best_loss <= ideal or self._best_loss + luck <= ideal + self._facts.min_gain
 
     @property
     def report(self) -> Report:
@@ -313,7 +317,7 @@ class Monitor(Stateful):
         """The expected gain in so many more steps, and its bound."""
         if self._reason is Reason.NON_FINITE or pace is None or self._schedule.expects_jump:
             return None, None
-        room = math.inf if self._facts.ideal is None else self._best_loss - self._facts.ideal
+        room = math.inf if self._facts.ideal is None else max(self._best_loss - self._facts.ideal, 0.0)
         expected, bound = min(pace.gain_in(steps), room), min(pace.bound_in(steps), room)
         return (expected, bound) if math.isfinite(bound) else (None, None)
 
@@ -322,6 +326,8 @@ class Monitor(Stateful):
             return f"The last {self._non_finite} values were not finite."
         if self._reason is Reason.STEADY and self._is_ideal(0.0):
             near = "is" if self._best_loss == self._facts.ideal else "is within min_gain of"
+            if self._facts.ideal is not None and self._best_loss < self._facts.ideal:
+                near = "has passed"
             return f"The best value {near} the ideal, {self.ideal:g}."
         if self.warmup and len(self._history.values) <= self.warmup:
             return f"The first {self.warmup} steps are warm-up, and no evidence."

@@ -13,7 +13,7 @@ from ssconverge import Report
 from .._common.adapter import Signal, SignalAdapter, measure
 from .._common.options import documented
 from .._common.runs import Start
-from ._replay import Replay, finishing_order, is_usable, signs_of
+from ._replay import Replay, ended_before, finishing_order, is_try, is_usable, signs_of
 from ._stored import Draws, Sampling, sampling_of, settle_sampling
 
 # Reading other workers' draws costs as much as the study is long, so between reads it grows by this factor.
@@ -25,7 +25,8 @@ class SteadyStateCallback(SignalAdapter):
     """Stop a study when its best trials, or its Pareto front, no longer improve.
 
     The verdict comes from the stored trials, so a loaded study and all workers on one storage agree.
-    Only complete, finite, feasible trials are evidence, and the sampler's random start-up is left out.
+    Complete, finite, feasible trials are evidence, and pruned ones count as tries that found nothing
+    better. The sampler's random start-up is left out.
     In the report a step is one such trial, and ``best_step`` is the best trial's number.
 
     Parameters
@@ -34,8 +35,8 @@ class SteadyStateCallback(SignalAdapter):
         Called with the best trial's parameters after each trial, for example a `WorstOfN`. Its draws
         are stored in the study's user attributes. Single-objective studies only.
     budget : int, optional
-        How many trials the whole study may have, over all workers and calls of ``optimize``. Optuna tells
-        no callback of ``n_trials``, and a short study stops far sooner if you do.
+        The ``n_trials`` of the call of ``optimize``, summed over all workers. Optuna tells no callback of
+        it, and a short study stops far sooner if you do. For `should_stop` it is the whole study's.
     warmup : int
         How many opening trials to leave out, if that is more than 10 and the sampler's start-up.
     ...
@@ -52,6 +53,8 @@ class SteadyStateCallback(SignalAdapter):
         self._undrawn: list[int] = []  # and those that went into it without their signal's draws
         self._best: FrozenTrial | None = None
         self._read_at = 0  # the study's length when the draws were last read
+        self._earlier = 0  # trials from before the present call of `optimize`, which the budget leaves out
+        self._next_call = 0  # a trial with this number or a higher one belongs to another call
 
     @property
     def report(self) -> Report:
@@ -79,11 +82,26 @@ class SteadyStateCallback(SignalAdapter):
             self._store_draws(self.signal, study, finished)
         with self._claim.lock:
             self._look(study, is_driving=finished is not None)
+            if finished is not None and self.budget is not None and finished.number >= self._next_call:
+                self._begin_call(study, finished, self.budget)
             self._feed(study, at_once=finished is None)
             self._replay.waiting_for = self._holding_back()
             stopped = self.report.stopped
+            if stopped:
+                self._next_call = self._run.position + 1
             self._tell(stopped)
             return stopped
+
+    def _begin_call(self, study: Study, first: FrozenTrial, budget: int) -> None:
+        """Count the budget from here, so that a study that is given more trials can use them."""
+        trials = study.get_trials(deepcopy=False)
+        earlier = sum(ended_before(trial, first) for trial in trials)
+        if self._next_call and earlier < first.number:  # other threads of the same call were still at work
+            return
+        self._next_call = earlier + budget
+        if earlier != self._earlier:
+            self._earlier, self._unfed = earlier, [*self._replay.trials, *self._unfed]
+            self._replay = self._new_replay(study)
 
     def _look(self, study: Study, is_driving: bool) -> None:
         """Find the trials that have ended since the last look."""
@@ -100,7 +118,7 @@ class SteadyStateCallback(SignalAdapter):
         self._run.position = len(trials) - 1
         self._open = [trial for trial in unread if not trial.state.is_finished()]
         ended, sign = list(filter(is_usable, unread)), signs_of(study)[0]
-        self._unfed += ended
+        self._unfed += filter(is_try, unread)
         self._best = min(filter(None, [self._best, *ended]), key=lambda t: sign * t.values[0], default=None)
 
     def _store_draws(self, signal: Signal, study: Study, finished: FrozenTrial | None) -> None:
@@ -109,7 +127,7 @@ class SteadyStateCallback(SignalAdapter):
             self._look(study, is_driving=finished is not None)
             if finished is None and (len(self._unfed) > 1 or not self._replay.trials):
                 self._draws.read(study)  # others have been at work, and may have measured the last trial
-            finished = finished or max(self._unfed, key=finishing_order, default=None)
+            finished = finished or max(filter(is_usable, self._unfed), key=finishing_order, default=None)
             best, draws = self._best, self._draws
         if best is not None and finished is not None and is_usable(finished) and finished.number not in draws:
             draws.store(study, finished.number, measure(signal, dict(best.params)))
@@ -118,7 +136,7 @@ class SteadyStateCallback(SignalAdapter):
         """Give the replay the new trials, or start it over if one of them belongs further back."""
         new, fed, size = sorted(self._unfed, key=finishing_order), self._replay.trials, self._run.position + 1
         if self.signal is not None:
-            due, foreign = size >= READ_AGAIN * self._read_at, any(t.number not in self._draws for t in new)
+            due, foreign = size >= READ_AGAIN * self._read_at, any(map(self._lacks_draws, new))
             if foreign and not (due or at_once):
                 return
             if foreign or (self._undrawn and due):
@@ -131,21 +149,23 @@ class SteadyStateCallback(SignalAdapter):
         self._unfed = []
         for trial in new:
             self._replay.add(trial, self._draws.get(trial.number))
-            if self.signal is not None and trial.number not in self._draws:
+            if self.signal is not None and self._lacks_draws(trial):
                 self._undrawn.append(trial.number)
+
+    def _lacks_draws(self, trial: FrozenTrial) -> bool:
+        return trial.state is TrialState.COMPLETE and trial.number not in self._draws
 
     def _new_replay(self, study: Study) -> Replay:
         self._undrawn = []
         warmup = max(self.warmup, self._sampling.start_up)
-        return Replay(signs_of(study), partial(self._new_monitor, warmup=warmup))
+        replay = Replay(signs_of(study), partial(self._new_monitor, warmup=warmup))
+        replay.budget = None if self.budget is None else self._earlier + self.budget
+        return replay
 
     def _holding_back(self) -> str:
         if any(trial.state is TrialState.WAITING for trial in self._open):
             return "the queued trials"
-        best = self._replay.report.best_value
-        asked = (
-            self.budget is not None or self.min_gain is not None or (best is not None and best == self.ideal)
-        )
-        return "the end of the grid, unless budget= or min_gain= is given" * (
-            self._sampling.exhaustive and not asked
-        )
+        is_asked = self.budget is not None or self.min_gain is not None or self._replay.has_reached_ideal
+        if self._sampling.exhaustive and not is_asked:
+            return "the end of the grid, unless budget= or min_gain= is given"
+        return ""

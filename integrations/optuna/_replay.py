@@ -27,6 +27,11 @@ def is_usable(trial: FrozenTrial) -> bool:
     )
 
 
+def is_try(trial: FrozenTrial) -> bool:
+    """Whether a trial is usable, or was pruned for its values. One that has none was merely skipped."""
+    return is_usable(trial) or (trial.state is TrialState.PRUNED and bool(trial.intermediate_values))
+
+
 def _constraints(trial: FrozenTrial) -> Iterable[float]:
     if (named := getattr(trial, "constraints", None)) is not None:
         return named.values()
@@ -41,13 +46,19 @@ def finishing_order(trial: FrozenTrial) -> tuple[datetime, int]:
     return _local(trial.datetime_complete or datetime.min), trial.number
 
 
+def ended_before(trial: FrozenTrial, other: FrozenTrial) -> bool:
+    """Whether a trial had ended when the other began."""
+    began = _local(other.datetime_start or datetime.max)
+    return trial.number < other.number and trial.state.is_finished() and finishing_order(trial)[0] <= began
+
+
 def _local(moment: datetime) -> datetime:
     """Optuna 4 gives a time zone with the trials that Optuna 5 has stored, and none with its own."""
     return moment.astimezone().replace(tzinfo=None) if moment.tzinfo else moment
 
 
 class Replay(Part):
-    """The verdict on a sequence of usable trials, extended one trial at a time.
+    """The verdict on a sequence of tries, extended one trial at a time.
 
     A stop stands against trials that were already running when it came, so that all workers leave
     together. A trial begun later can lift it: somebody has gone on with the study.
@@ -66,25 +77,32 @@ class Replay(Part):
         # A front's hypervolume is to be maximized, so each of its objectives is turned that way.
         self.monitor = new_monitor(kind="trials", mode="min" if signs == [1.0] else "max")
         self._turns = [-sign for sign in signs] if len(signs) > 1 else [1.0]
-        self._budget, self._space = self.monitor.budget, Space()
+        self.budget, self._space = self.monitor.budget, Space()
         self._note = ""  # evidence that the monitor does not have
         self.waiting_for = ""  # what holds a stop back
         self.trials: list[FrozenTrial] = []
+        self._leading: list[list[float]] = []  # the values of the two best trials
         self._best_trial = -1
         self._stop_stands = False
         self._stopped_at = datetime.min
 
     def add(self, trial: FrozenTrial, draws: Observation | None = None) -> None:
         """Take the next trial to finish, and the signal's draws after it if there are any."""
+        if trial.state is TrialState.COMPLETE:
+            values, point = [turn * value for turn, value in zip(self._turns, trial.values)], place(trial)
+            self._leading = sorted([*self._leading, values], reverse=self.monitor.mode == "max")[:2]
+        elif self._leading:  # a pruned trial found nothing better, so it ties with the runner-up
+            values, point = self._leading[-1], None
+        else:
+            return
         self.trials.append(trial)
-        values = [turn * value for turn, value in zip(self._turns, trial.values)]
-        if self._budget is not None:  # it counts failed and pruned trials too, and the monitor does not
+        if self.budget is not None:  # it counts failed trials too, and the monitor does not
             self.monitor.budget = math.ceil(
-                self._budget * len(self.trials) / max(trial.number + 1, len(self.trials))
+                self.budget * len(self.trials) / max(trial.number + 1, len(self.trials))
             )
         changed = self._space.add(trial)
         self.monitor.resume(afresh=changed)
-        stop = self.monitor.update(values if len(values) > 1 else values[0], point=place(trial), signal=draws)
+        stop = self.monitor.update(values if len(values) > 1 else values[0], point=point, signal=draws)
         exhausted = self._space.is_exhausted and len(self.trials) > self.monitor.warmup
         self._note = (
             f"Every one of the {self._space.size} points of the space has been tried." if exhausted else ""
@@ -97,17 +115,21 @@ class Replay(Part):
         self._best_trial = self.trials[self.monitor.report.best_step or 0].number
 
     @property
+    def has_reached_ideal(self) -> bool:
+        best, ideal = self.monitor.report.best_value, self.monitor.ideal
+        if best is None or ideal is None:
+            return False
+        return best <= ideal if self.monitor.mode == "min" else best >= ideal
+
+    @property
     def report(self) -> Report:
         """The monitor's report, with the best trial's number as the best step."""
         report = self.monitor.report
-        return replace(
-            report,
-            reason=Reason.RUNNING
-            if self.waiting_for
-            else Reason.STEADY
-            if self._stop_stands
-            else report.reason,
-            evidence=(self._note or report.evidence)
-            + f" A stop waits for {self.waiting_for}." * bool(self.waiting_for),
-            best_step=None if report.best_step is None else self._best_trial,
+        reason, evidence = (
+            Reason.STEADY if self._stop_stands else report.reason,
+            self._note or report.evidence,
         )
+        if self.waiting_for:
+            reason, evidence = Reason.RUNNING, f"{evidence} A stop waits for {self.waiting_for}."
+        best_step = None if report.best_step is None else self._best_trial
+        return replace(report, reason=reason, evidence=evidence, best_step=best_step)

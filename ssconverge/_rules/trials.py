@@ -8,8 +8,10 @@ from typing import Any, ClassVar
 
 from .. import _checks
 from .._observation import Observation, objective
+from .._trace import State
 from .base import Facts, Pace, Reader, Verdict
 from .blocks import Blocks
+from .forecast import MUCH
 from .front import Front
 from .leaderboard import GAPS, LEADERS, Leaderboard, Neighbours, with_signal
 from .window import first_to_stop, steady_level, too_short, weigh, worth_the_rest
@@ -77,7 +79,21 @@ def judge(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Ve
         wait = too_short(blocks, TRIALS_PER_PARAM * step.n_params, caution)
     strictness = SHORT_STUDY if blocks.n_steps < caution * TRIALS_PER_PARAM * step.n_params else 1.0
     stalled = wait or _tied(blocks, step) or steady_level(blocks, step, facts, caution * strictness)
-    return first_to_stop(stalled, _little_left(blocks, step, facts, caution))
+    verdict = first_to_stop(stalled, _little_left(blocks, step, facts, caution))
+    if verdict.state is State.STEADY:
+        return _nearing_ideal(blocks, step, facts) or verdict
+    return verdict
+
+
+def _nearing_ideal(blocks: Blocks, step: Observation, facts: Facts) -> Verdict | None:
+    """The last half of the study has covered much of the distance that is left."""
+    if facts.ideal is None or step.leaders is None or step.level is None:
+        return None
+    gain = blocks.level_at(0.5) - step.leaders
+    tolerance = max(MUCH * (step.level - facts.ideal), step.scatter or 0.0, facts.min_gain)
+    if gain <= tolerance:
+        return None
+    return weigh(gain, tolerance, f"The leading trials have lately gained {gain:.3g}, much of what is left.")
 
 
 def _tied(blocks: Blocks, step: Observation) -> Verdict | None:
@@ -89,9 +105,9 @@ def _tied(blocks: Blocks, step: Observation) -> Verdict | None:
 
 def pace(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None:
     """While the leaders lie far apart, a new best is likely."""
-    if step.leaders is None or step.level is None or not step.noise or blocks.n_steps < LEADERS:
+    if step.leaders is None or step.level is None or blocks.n_steps < LEADERS:
         return None
-    gap = step.noise / GAPS
+    gap = (step.noise or 0.0) / GAPS
     if facts.ideal is not None:  # no find can be larger than what is left
         gap = min(gap, step.level - facts.ideal)
     return Pace(LEAD_SHARE * (step.leaders - step.level) + GAP_SHARE * gap, facts.n_steps)
@@ -102,5 +118,7 @@ def _little_left(blocks: Blocks, step: Observation, facts: Facts, caution: float
     n, budget, going = facts.n_steps, facts.budget, pace(blocks, step, facts)
     if budget is None or n >= budget or going is None or blocks.n_steps < caution * LEADERS:
         return None
-    scale = (step.noise or 0.0) / GAPS * min(USUAL_BUDGET / budget, 1)
+    if not step.noise:  # the blind guesses tie, and give no scale
+        return None
+    scale = step.noise / GAPS * min(USUAL_BUDGET / budget, 1)
     return worth_the_rest(going.gain_in(budget - n), max(TOLERANCE * scale, facts.min_gain) / caution)

@@ -153,7 +153,7 @@ def test_a_run_at_its_ideal_stops(kind):
         assert f"is the ideal, {sign * 2}" in monitor.report.evidence
     assert ssc.Monitor(kind=kind, ideal=2, min_gain=0.1).update(2.05)
     beaten = ssc.Monitor(kind=kind, ideal=2, min_gain=0.1)
-    assert not any(map(beaten.update, (5, 1, 2, 0.5)))
+    assert any(map(beaten.update, (5, 1, 2, 0.5))) == (kind == "trials")  # for which it is a goal
 
 
 def test_an_opening_trial_can_be_the_best():
@@ -181,3 +181,10 @@ def test_bad_steps_lose_no_state(kind, first, bad, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         monitor.update(**bad)
     assert monitor.state_dict() == before
+
+
+def test_a_study_that_is_nearing_its_ideal_goes_on():
+    """Each 50 trials halve the distance, which soon is nothing beside the range of blind guesses."""
+    values = np.r_[np.arange(100, 1200, 100), 0.5 ** (np.arange(300) / 50)]
+    told, untold = (ssc.Monitor(kind="trials", budget=400, ideal=ideal) for ideal in (0, None))
+    assert any(map(untold.update, values)) and not any(map(told.update, values))

@@ -41,3 +41,10 @@ def test_trials_that_stop_on_steady_state_are_complete():
     trials = found["study"].trials
     assert {trial.state.name for trial in trials} == {"COMPLETE"} and found["study_stop"].report.stopped
     assert sum(trial.user_attrs["stopped"] for trial in trials) > len(trials) / 2
+
+
+def test_a_whole_search_prunes_averages_and_stops():
+    found = runpy.run_path(str(ROOT / "examples/frameworks/network_study.py"))
+    assert {trial.state.name for trial in found["study"].trials} == {"COMPLETE", "PRUNED"}
+    assert found["stop_study"].report.stopped and found["epochs"] < 1500
+    assert found["study"].best_value < 0.3

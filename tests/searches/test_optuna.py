@@ -107,7 +107,10 @@ def test_trials_that_are_no_evidence():
     study, stop = run(objective, sampler=TPESampler(seed=0, **older))
     good = [trial for trial in study.trials if trial.number % 9 > 3]
     best = min(good, key=lambda trial: trial.value)
-    assert (stop.report.n_steps, stop.report.best_step) == (len(good), best.number)
+    pruned = [
+        trial for trial in study.trials[4:] if trial.state is TrialState.PRUNED
+    ]  # tries, but never best
+    assert (stop.report.n_steps, stop.report.best_step) == (len(good) + len(pruned), best.number)
     assert {trial.state for trial in study.trials} == {
         TrialState.FAIL,
         TrialState.PRUNED,
@@ -281,3 +284,28 @@ def test_with_a_signal_the_attributes_are_not_read_at_each_trial(monkeypatch):
         study.tell(study.ask(), -value)
         stop.should_stop(study)
     assert stop.report.extra_evals == 600 and reads.calls < 3
+
+
+def test_one_good_trial_among_ties_is_no_plateau():
+    study, stop = optuna.create_study(direction="maximize"), SteadyStateCallback(budget=200)
+    for value in [0.8] + [0.1] * 80:
+        study.add_trial(optuna.trial.create_trial(value=value))
+        assert not stop.should_stop(study)
+
+
+@pytest.mark.parametrize("is_reused", [False, True])
+def test_a_study_that_is_given_more_trials_uses_them(is_reused):
+    study, stop = optuna.create_study(sampler=TPESampler(seed=0)), SteadyStateCallback(budget=60)
+    study.optimize(bowl, n_trials=50, callbacks=[stop] if is_reused else [])
+    if is_reused and not stop.report.stopped:
+        study.optimize(bowl, n_trials=10, callbacks=[stop])
+    before = len(study.trials)
+    study.optimize(bowl, n_trials=60, callbacks=[stop])
+    assert len(study.trials) > before + 10
+
+
+@pytest.mark.parametrize(("direction", "sign"), [("minimize", 1), ("maximize", -1)])
+def test_a_study_stops_when_it_passes_its_ideal(direction, sign):
+    study, stop = run(lambda trial: sign * bowl(trial), SteadyStateCallback(ideal=sign), direction=direction)
+    assert [sign * trial.value < 1 for trial in study.trials] == [False] * (len(study.trials) - 1) + [True]
+    assert "passed the ideal" in stop.report.evidence

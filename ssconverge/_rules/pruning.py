@@ -1,0 +1,67 @@
+"""A trial is pruned when its forecast is worse than the best trial was at an earlier step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+OPTIMISM = 1.5  # times the gain that a trial's own pace foretells
+LAG = 0.25  # a trial may take this much longer than the leader did to get as far,
+FORGIVEN = 0.05  # and may lack this share of what the leader had then still to gain
+
+
+class Records:
+    """The best loss of a trial at each step that it reported with a finite value."""
+
+    def __init__(self, values: Mapping[int, float] | Mapping[float, float], sign: float) -> None:
+        steps = np.fromiter(values.keys(), float)
+        order = np.argsort(steps)
+        self.steps, self.sign = steps[order], sign
+        losses = sign * np.fromiter(values.values(), float)[order]
+        records = np.minimum.accumulate(np.where(np.isfinite(losses), losses, np.inf))
+        self._valued_steps, self._records = self.steps[records < np.inf], records[records < np.inf]
+
+    @property
+    def best(self) -> float:
+        return float(self._records[-1]) if self._records.size else math.inf
+
+    @property
+    def has_improved(self) -> bool:
+        return bool(self._records.size and self._records[-1] < self._records[0])
+
+    def at(self, step: float) -> float:
+        return float(np.interp(step, self._valued_steps, self._records))
+
+
+def why_hopeless(trial: Records, leader: Records, caution: float) -> str:
+    """Why the trial cannot catch up with the best finished one, or "" if it may.
+
+    A leader that never improved shows nothing of how a good trial goes. Its reports may even run
+    against the study's direction, as a loss does beside a returned accuracy.
+    """
+    if len(trial.steps) < 2 or not leader.has_improved:
+        return ""
+    if trial.best == math.inf:
+        return f"None of its {len(trial.steps)} values is finite."
+    # Training began one report before the first, however the steps are numbered.
+    interval = min(trial.steps[1] - trial.steps[0], leader.steps[1] - leader.steps[0])
+    origin = min(trial.steps[0], leader.steps[0]) - interval
+    done, whole = trial.steps[-1] - origin, leader.steps[-1] - origin
+
+    share_ahead = max(1 - done / whole, 1 / 2)  # a trial may be a longer one than the leader
+    late_gain = trial.at(origin + done / 2) - trial.best
+    forecast = trial.best - caution * OPTIMISM * share_ahead * late_gain
+
+    earlier = origin + done / (1 + caution * LAG)
+    if earlier < leader.steps[0]:
+        return ""
+    level = leader.at(earlier)
+    if forecast <= level + caution * FORGIVEN * (level - leader.best):
+        return ""
+    return (
+        f"At step {trial.steps[-1]:g} its best value is {trial.sign * trial.best:.4g}, and its pace leads to "
+        f"{trial.sign * forecast:.4g} at best. The best trial had reached {trial.sign * level:.4g} "
+        f"by step {earlier:.4g}."
+    )

@@ -1,0 +1,115 @@
+import math
+import pickle
+
+import numpy as np
+import optuna
+import pytest
+from optuna.trial import TrialState
+
+from ssconverge.integrations.optuna import SteadyStateCallback, SteadyStatePruner
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+EPOCHS = np.arange(1, 41)
+
+
+def curve(end, time=5.0, epochs=EPOCHS):
+    return end + np.exp(-epochs / time)
+
+
+def play(study, values, steps=None, returned=None):
+    """Run one trial, and return how many values it reported."""
+    trial = study.ask()
+    for count, (step, value) in enumerate(zip(range(len(values)) if steps is None else steps, values), 1):
+        trial.report(value, int(step))
+        if trial.should_prune():
+            study.tell(trial, state=TrialState.PRUNED)
+            return count
+    study.tell(trial, values[-1] if returned is None else returned)
+    return len(values)
+
+
+def led_by(values, caution=1.0, steps=None, returned=None, **options):
+    study = optuna.create_study(pruner=SteadyStatePruner(caution), **options)
+    assert play(study, values, steps, returned) == len(values)
+    return study
+
+
+def test_a_hopeless_trial_is_pruned_and_told_why():
+    study = led_by(curve(0.2))
+    assert play(study, curve(0.6)) < 10
+    assert "best trial is number 0" in study.trials[1].user_attrs["ssconverge:pruned"]
+    assert not study.trials[0].user_attrs
+
+
+def test_a_slow_starter_that_wins_is_kept_where_the_median_cuts_it():
+    slow = 0.05 + 1.1 * np.exp(-EPOCHS / 9)
+    assert play(led_by(curve(0.2)), slow) == 40
+    median = optuna.create_study(pruner=optuna.pruners.MedianPruner(n_startup_trials=1))
+    assert [play(median, curve(0.2)), play(median, slow)][1] < 5
+
+
+@pytest.mark.parametrize("steps", [EPOCHS, 500 * EPOCHS - 1, EPOCHS + 1000])
+@pytest.mark.parametrize(("scale", "direction"), [(1e-6, "minimize"), (-100, "maximize")])
+def test_units_direction_and_numbering_do_not_matter(steps, scale, direction):
+    plain = led_by(curve(0.2))
+    other = led_by(scale * (curve(0.2) - 7), steps=steps, direction=direction)
+    for end in (0.22, 0.3, 0.5, 2):
+        assert play(other, scale * (curve(end) - 7), steps) == play(plain, curve(end)) < 40
+
+
+def test_trials_may_report_at_other_steps_and_run_longer():
+    study, sparse, longer = led_by(curve(0.2), steps=EPOCHS), EPOCHS[2::3], np.arange(1, 81)
+    assert play(study, curve(0.6, epochs=sparse), sparse) < 5
+    assert play(study, curve(0.19, epochs=sparse), sparse) == len(sparse)
+    assert play(study, curve(0.1, 7, longer), longer) == 80
+
+
+def test_more_caution_prunes_later():
+    counts = [play(led_by(curve(0.2), caution), curve(0.4)) for caution in (0.5, 1, 2)]
+    assert counts[0] < counts[1] < counts[2]
+
+
+def test_values_that_are_not_finite():
+    holed = np.where(EPOCHS % 7 == 1, math.nan, curve(0.2))
+    study = led_by(holed)
+    assert play(study, [math.nan] * 40) == 2
+    assert play(study, np.where(EPOCHS < 4, curve(0.2), math.inf)) < 12
+    assert play(study, holed - 0.05) == 40
+
+
+def test_the_returned_value_need_not_be_the_reported_one():
+    study = led_by(curve(0.2), returned=1000.0)
+    assert play(study, curve(0.6)) < 10 and play(study, curve(0.1), returned=900.0) == 40
+
+
+def test_a_loss_that_is_reported_for_a_returned_score_prunes_nothing():
+    study = led_by(curve(0.2), returned=0.8, direction="maximize")
+    assert play(study, curve(0.1), returned=0.9) == 40
+
+
+def test_a_loaded_study_agrees(tmp_path):
+    options = {"storage": f"sqlite:///{tmp_path}/study.db", "study_name": "a"}
+    first = play(study := led_by(curve(0.2), **options), curve(0.4))
+    loaded = optuna.load_study(pruner=pickle.loads(pickle.dumps(study.pruner)), **options)
+    assert play(loaded, curve(0.4)) == first
+    assert loaded.trials[1].user_attrs == loaded.trials[2].user_attrs != {}
+
+
+def test_pruned_trials_count_towards_a_stop_in_threads_too():
+    def objective(trial):
+        for epoch, loss in enumerate(curve(abs(trial.suggest_float("x", -1, 1)) ** 2, epochs=EPOCHS[:15])):
+            trial.report(loss, epoch)
+            if trial.should_prune():
+                raise optuna.TrialPruned
+        return loss
+
+    study = optuna.create_study(pruner=SteadyStatePruner(), sampler=optuna.samplers.RandomSampler(0))
+    study.optimize(objective, n_trials=600, n_jobs=2, callbacks=[SteadyStateCallback(budget=600)])
+    assert len(study.get_trials(states=[TrialState.PRUNED])) > len(study.trials) / 2
+    assert len(study.trials) < 600 and study.best_value < curve(0.02)[14]
+
+
+@pytest.mark.parametrize("caution", [0, -1, math.nan, "1"])
+def test_bad_caution(caution):
+    with pytest.raises((TypeError, ValueError), match="caution"):
+        SteadyStatePruner(caution)
