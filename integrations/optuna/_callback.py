@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import partial
 from typing import ClassVar
 
@@ -87,6 +88,9 @@ class SteadyStateCallback(SignalAdapter):
             self._feed(study, at_once=finished is None)
             self._replay.waiting_for = self._holding_back()
             stopped = self.report.stopped
+            if stopped and self._replay.has_reached_ideal and len(self._replay.trials) == 1:
+                message = f"The first trial has reached ideal={self.ideal:g}. Is that on the right scale?"
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
             if stopped:
                 self._next_call = self._run.position + 1
             self._tell(stopped)

@@ -18,6 +18,7 @@ from .._logs.numbers import is_number, number
 from .._logs.table import Column
 from .._logs.times import Clock
 from .._stretches import describe, judge
+from .._stretches.gaps import missing_rows, rows_after_gaps
 from .._text import printable
 from .._trace import STEADY, TRANSIENT, draw_trace
 from .common import make_detector, read, save_plot, show
@@ -50,7 +51,9 @@ def run(args: argparse.Namespace) -> None:
         trace, moving = _streamed(detector, values)
     else:
         tolerances = _tolerances(args.tolerance or [], table, columns)
-        codes, moving = judge(values, names, _baseline(args, columns), tolerances)
+        after_gaps = rows_after_gaps(clock.seconds_at, len(values))
+        codes, moving = judge(values, names, _baseline(args, columns), tolerances, after_gaps)
+        table.notes += _notes_on_gaps(values, names, after_gaps, clock)
         trace = Trace(codes, np.zeros(len(codes)), values if len(names) > 1 else values[:, 0])
     if args.plot:
         save_plot(args.plot, lambda ax: _draw(ax, trace, names, clock), min(max(4.5, 0.7 * len(names)), 30))
@@ -60,6 +63,16 @@ def run(args: argparse.Namespace) -> None:
         "notes": list(dict.fromkeys(table.notes)),
     }
     show(args, result, _lines(result))
+
+
+def _notes_on_gaps(values: Floats, names: list[str], after_gaps: list[int], clock: Clock) -> Iterator[str]:
+    for name, column in zip(names, values.T):
+        if (rows := np.flatnonzero(missing_rows(column))).size:
+            since = f"{clock.name} {clock.at(rows[:1])[0]}"
+            yield f"{name!r} has no values in {rows.size} rows, first at {since}, so those are not steady."
+    if after_gaps:
+        until = clock.at(after_gaps[:1])[0]
+        yield f"Gaps in {clock.name!r} end a stretch: {len(after_gaps)}, the first of them before {until}."
 
 
 def _table(args: argparse.Namespace, name: str) -> Table:

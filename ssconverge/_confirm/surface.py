@@ -16,11 +16,13 @@ from .noise import Objective
 
 FIRST, LONGEST = 0.1, 100.0  # the ellipsoid's reach, in a variable's size
 RISE = 6.0  # deviations by which the objective should rise along each axis
+SLACK = 2.0  # the factor by which that rise may be off, at a minimum
 REACH = 2.5  # radii: earlier values from so far away still enter the model
 MISFIT, ROUGH = 0.5, 2.0  # deviations: the most that the bumps may add, and that the values may scatter
 CLEAR = 3.0  # deviations: a larger change from one centre to the next is not noise
 NOTHING = 0.1  # of a deviation: this many rounds that fit and promise no more
 QUIET_ROUNDS = 3  # show a minimum
+WEAK = 1 / 3  # of such a round: what one counts for if an axis proves little
 MOST_BLOCKED = 8  # rounds in which most points have no value
 DRAWS = 3  # at each centre
 
@@ -29,7 +31,7 @@ class Surface:
     def __init__(self, objective: Objective, x: Floats, sizes: Floats, noise: float) -> None:
         self._objective, self.x, self._noise = objective, x, noise
         self._low, self._high = objective.bounds(len(x))
-        self._longest = np.minimum(LONGEST * np.maximum(sizes, 1), (self._high - self._low) / 2)
+        self._sizes = sizes
         self._axes = np.diag(np.minimum(FIRST * sizes, self._longest))[:, self._high > self._low]
         n = self._axes.shape[1]
         self._n_terms = 1 + n if objective.has_gradient else 1 + n + len(pairs(n)[0])
@@ -37,8 +39,11 @@ class Surface:
         self._is_partial = n > FULL and not objective.has_gradient  # a model with no cross terms
         self._rng = np.random.default_rng(0)
         self._variances: list[float] = []
-        self._volumes: list[float] = []
-        self._level, self._quiet, self._blocked = math.inf, 0, 0
+        self._level, self._quiet, self._blocked = math.inf, 0.0, 0
+
+    @property
+    def _longest(self) -> Floats:
+        return np.minimum(LONGEST * np.maximum(self._sizes, 1), (self._high - self._low) / 2)
 
     def descend(self, limit: float) -> bool:
         """Move `x` until the objective has been evaluated `limit` times. True if it is then at a minimum."""
@@ -123,18 +128,21 @@ class Surface:
         )
         factors = np.clip((2 * RISE * unit / np.maximum(np.abs(curvatures), unit / 100)) ** 0.25, 0.25, 2)
         if is_kept and np.linalg.norm(step) > 0.95:
-            factors = 1.5 * np.maximum(factors, 1)
+            factors, self._sizes = 1.5 * np.maximum(factors, 1), np.maximum(self._sizes, np.abs(self.x))
         elif not fits and not is_kept:
             factors = 0.7 * np.minimum(factors, 1)
+        spans = np.abs(self._axes @ directions) >= np.minimum(self._sizes, self._longest / 2)[:, None]
         self._reshape(directions * factors)
 
-        # A model that shows only noise along some axis proves nothing while the ellipsoid is still growing.
-        shown = curvatures / 2 + np.abs(model.slope @ directions) > RISE / 3 * noise
-        is_growing = len(self._volumes) < 4 or self._volumes[-1] > self._volumes[-4]
+        # A short axis that does not rise as it should proves little: it may lie along a valley's floor.
+        rises, slopes = curvatures / 2 / noise, np.abs(model.at(0 * step)[1] @ directions) / noise
+        is_settled = (rises + slopes > RISE / SLACK) & (rises < RISE * SLACK)
+        is_proof = is_settled.any() and np.all(is_settled | spans.any(axis=0))
+        shows_shape = np.any(rises + np.abs(model.slope @ directions) / noise > RISE / 3)
         if promise >= CLEAR * NOTHING * noise:
-            self._quiet = 0
-        elif fits and promise < NOTHING * noise and shown.any() and (shown.all() or not is_growing):
-            self._quiet += 1
+            self._quiet = 0.0
+        elif fits and promise < NOTHING * noise and shows_shape:
+            self._quiet += 1 if is_proof else WEAK
 
     def _reshape(self, change: Floats) -> None:
         axes = self._axes @ change
@@ -142,4 +150,3 @@ class Surface:
         too_long = reach > self._longest
         axes[too_long] *= (self._longest[too_long] / reach[too_long])[:, None]
         self._axes = axes
-        self._volumes.append(np.linalg.slogdet(np.linalg.qr(axes)[1])[1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import sys
 import tempfile
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 __all__ = ["LogError", "Table", "read"]
 
 LIMIT = 2**30  # bytes
+SWELL = 30  # twice the memory that a byte of a process log takes, once it is read and judged
 _PACKED = {
     b"PK\x03\x04": "a zip file, or a damaged Excel file",
     b"\x1f\x8b": "compressed",
@@ -40,9 +42,10 @@ def read(name: str, decimal: str | None = None, process: bool = False) -> Table 
             raise LogError(f"{name} is a folder; name one file in it")
         if name == "-" or not path.is_file():  # a pipe cannot be read twice, and its size is not known
             path = _spooled(name, Path(scratch))
-        if path.stat().st_size > LIMIT:
+        limit = min(LIMIT, _memory() // SWELL) if process else LIMIT
+        if path.stat().st_size > limit:
             raise LogError(
-                f"the input is larger than the limit of {LIMIT / 2**30:g} GiB; thin or split it first"
+                f"the input is larger than the limit of {limit / 2**30:.2g} GiB; thin or split it first"
             )
         with path.open("rb") as file:
             head = file.read(4096)
@@ -52,7 +55,7 @@ def read(name: str, decimal: str | None = None, process: bool = False) -> Table 
             return read_database(path, Path(scratch))
         notes = []
         if head.startswith(b"PK") and is_workbook(path):
-            notes = save_as_csv(path, sheet := Path(scratch) / "sheet", LIMIT)
+            notes = save_as_csv(path, sheet := Path(scratch) / "sheet", limit)
             path, head = sheet, b""
         for mark, what in _PACKED.items():
             if head.startswith(mark):
@@ -69,6 +72,13 @@ def read(name: str, decimal: str | None = None, process: bool = False) -> Table 
     table.note_statuses()
     table.notes = list(dict.fromkeys(notes + table.notes))
     return table
+
+
+def _memory() -> int:
+    """The machine's, in bytes. Windows does not tell, and is taken to have 8 GiB."""
+    if not hasattr(os, "sysconf"):
+        return 2**33
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 def _read_text(source: Source, decimal: str | None) -> Table:

@@ -14,6 +14,7 @@ from .table import NOT_LOGGED, STATUS, LogError, repaired
 
 SPACES, NOTHING = " ", "\0"  # as delimiters
 _LONE_COMMA = re.compile(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?|[-+a-zA-Z]+")
+_LONE_SPACE = re.compile(r"[-+]?\d{1,3}( \d{3})*(\.\d*)?")
 _UNIT = re.compile(r"[(\[].*[)\]]|deg\w*|(?!.*[a-zA-Z]{4}).{0,8}")
 
 
@@ -80,6 +81,7 @@ def _lacks_its_numbers(row: list[str], below: list[str], numeric: list[int]) -> 
 def _header(above: list[list[str]], numeric: list[int], delimiter: str) -> list[str]:
     """The last line above the data that names its columns, and is neither a title nor their units."""
     rows = [[repaired(cell) for cell in row] for row in above]
+    rows = [row for row in rows if not (row and row[0].startswith('("'))]  # Fluent repeats its names so
     rows = [row[1:] if row[:1] == ["#"] and delimiter == SPACES else row for row in rows]
     # Only the first column may lack a name, as pandas' index does.
     needed = [place for place in numeric if place] or numeric
@@ -110,6 +112,9 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     if any("," in line for line in body) and all(map(_LONE_COMMA.fullmatch, body)):
         return _comma_or_nothing(filled, body, decimal)
 
+    if all(map(_LONE_SPACE.fullmatch, body)) and any(" " in line for line in body):
+        return _spaces_or_nothing(filled, body)
+
     def share_of_numbers(delimiter: str) -> float:
         found = [cell for row in cells(delimiter) for cell in row if cell]
         return sum(map(is_number, found)) / max(len(found), 1)
@@ -134,6 +139,22 @@ def _comma_or_nothing(filled: list[str], body: list[str], decimal: str | None) -
     if any(re.search(r",0\d", line) or "," not in line for line in body):  # no integer starts with 0
         return NOTHING
     raise LogError(f"{body[0]!r} may be one number or two; pass --decimal comma or --decimal point")
+
+
+def _spaces_or_nothing(filled: list[str], body: list[str]) -> str:
+    """Lines such as "1 333.2" are one column or two."""
+    widths = {len(line.split()) for line in body}
+    if len(widths) > 1 or any(re.search(r" 0\d", line) for line in body):  # no number starts with 0
+        return NOTHING
+    firsts = [int(line.split()[0]) for line in body]
+    if len(firsts) > 2 and all(a < b for a, b in pairwise(firsts)):
+        return SPACES
+    header = [line for line in filled[:20] if not is_number(line)]
+    if header and len(next(split(header[-1:], SPACES))) not in widths:
+        return NOTHING
+    raise LogError(
+        f"{body[0]!r} may be one number or several; remove the spaces, or put commas between columns"
+    )
 
 
 def _decimals(data: list[tuple[str, ...]], width: int, delimiter: str, decimal: str | None) -> list[str]:

@@ -9,13 +9,15 @@ from .._metrics import VALIDATION, words
 from .table import repaired
 
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan\b|inf\b)"
+_COLOUR = re.compile(r"\x1b\[[\d;]*\w|\x08")
 _CLUTTER = re.compile(
-    r"\x1b\[[\d;]*\w|\d{4}[-/]\d\d[-/]\d\dT?|(?<![\w.])\d+:\d\d(:\d\d([.,]\d+)?)?(?![\d/.])"  # colour, time
-    r"|^\s*\d+/\d+ |\d+[mu\u00b5]?s(/step)?(?= )"  # Keras' progress
+    r"\d+%\|[^|]*\| *\d+/\d+ \[[^],]*,[^],]*"  # tqdm's bar, up to any values that it shows
+    r"|\d{4}[-/]\d\d[-/]\d\dT?|(?<![\w.])\d+:\d\d(:\d\d([.,]\d+)?)?(?![\d/.])"  # a date or a time
+    r"|^\s*\d+/\d+ |\d+[mu\u00b5]?s(/step|/epoch)?(?=\s|$)"  # Keras' progress
 )
 _PAIR = re.compile(
     rf"(?<![\w.])((?:[^\W\d][\w/@.-]*(?: +|(?='?\s*[:=])))+?)"
-    rf"('?\s*[:=]\s*|)[\[(]?\s*({_NUMBER})(?:/\d+)?(?![\d:])",
+    rf"('?\s*[:=]\s*|)[\[(']?\s*({_NUMBER})(?:/\d+)?(?![\d:])",
     re.IGNORECASE,
 )
 _SPLITS = VALIDATION | {"train", "training", "test", "evaluation"}
@@ -23,11 +25,15 @@ _QUALIFIERS = _SPLITS | {"best", "avg", "average", "mean", "learning", "global",
 _SHARED = {"epoch", "step", "iter", "iteration", "batch", "lr", "rate", "time", "elapsed"}  # by all splits
 
 
+def _decluttered(line: str) -> str:
+    return _CLUTTER.sub(" ", _COLOUR.sub(" ", line[:4000]))
+
+
 def has_named_lines(lines: list[str]) -> bool:
     """Whether lines with named numbers outnumber those that look like a table's rows."""
     named = bare = 0
     for line in lines:
-        line = _CLUTTER.sub(" ", line[:2000])
+        line = _decluttered(line)
         pairs, others = _PAIR.findall(line), re.findall(rf"(?<![\w.]){_NUMBER}", _PAIR.sub(" ", line))
         if len(pairs) > len(others) and (len(pairs) > 1 or pairs[0][1]):
             named += 1
@@ -39,7 +45,7 @@ def has_named_lines(lines: list[str]) -> bool:
 def named_records(lines: Iterable[str]) -> Iterator[tuple[int, dict[str, float]]]:
     """A word such as "Val" also qualifies the names after it, so that two losses are never merged."""
     for place, line in enumerate(lines, 1):
-        line, record, split, end = _CLUTTER.sub(" ", repaired(line[:2000])), {}, "", 0
+        line, record, split, end = _decluttered(repaired(line)), {}, "", 0
         for match in _PAIR.finditer(line):
             *before, name = match[1].split()
             lone = [w for w in re.findall(r"\w+", line[end : match.start()]) + before if w.lower() in _SPLITS]

@@ -13,6 +13,7 @@ from .table import Column, LogError, Table, is_time, key
 
 STEPS = ("step", "global step", "trainer global step", "iter", "iteration", "training iteration", "round")
 EPOCHS = ("epoch", "epochs")
+REWARDS = {"reward", "rewards", "rew", "return", "returns"}
 
 
 def step_column(table: Table) -> Column | None:
@@ -74,13 +75,19 @@ def obvious(table: Table) -> Column:
     plain = VALIDATION | {"test", "train", "training", "epoch"}
     pool = held_out or found
     losses = [c for c in pool if set(words(c.name)) - plain in ({"loss"}, {"losses"})]
+    if not held_out and len(found) > 1 and any(REWARDS & set(words(c.name)) for c in found):
+        raise _unclear(found)  # in reinforcement learning the loss says little
     for choice in (losses, pool, [c for c in found if key(c.name) == "value"]):
         if len(choice) == 1:
             return choice[0].checked()
     clear = [c for c in found if direction(c.name)]
-    if len(clear) == 1 and not held_out:
+    if len(clear) == 1 and not held_out and (direction(clear[0].name) == "min" or len(found) <= 3):
         return clear[0].checked()
-    raise LogError(f"no column is the obvious one; choose with --column from {listed(found)}")
+    raise _unclear(found)
+
+
+def _unclear(columns: list[Column]) -> LogError:
+    return LogError(f"no column is the obvious one; choose with --column from {listed(columns)}")
 
 
 def in_order(table: Table, column: Column) -> Any:

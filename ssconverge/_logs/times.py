@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from datetime import datetime, time, timedelta
+from datetime import UTC, datetime, time, timedelta
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ _DAY_OR_MONTH = re.compile(r"(?<![\d:./-])(\d{1,2})([./-])(\d{1,2})\2\d{2,4}")
 _DAY = re.compile(r"\d{1,4}([./ -])\w{1,9}\1\d{1,4}")
 _HOUR = re.compile(r"\d{1,2}([:.])\d\d(\1\d\d([.,]\d+)?)?( ?[aApP][mM])?")
 _DOTTED = re.compile(r"(?<![\w.:])([01]?\d|2[0-3])\.([0-5]\d)(?:\.([0-5]\d))?$")
+_EPOCH = datetime(1970, 1, 1)
 
 
 class Clock:
@@ -56,6 +57,19 @@ class Clock:
         if not self._texts:
             return self._column.checked().at(self._rows[indexes]).tolist()  # type: ignore[no-any-return]
         return [self._parsed(index) for index in indexes]
+
+    def seconds_at(self, indexes: Any) -> Any:
+        """The same as numbers. Only their differences have a meaning."""
+        moments = self.at(indexes)
+        if not self.has_dates:
+            return np.array(moments, float)
+        dated = [
+            datetime.combine(_EPOCH, moment) if isinstance(moment, time) else moment for moment in moments
+        ]
+        seconds = np.array(
+            [(moment - _EPOCH.replace(tzinfo=moment.tzinfo and UTC)).total_seconds() for moment in dated]
+        )
+        return np.unwrap(seconds, period=86400) if isinstance(moments[0], time) else seconds  # past midnight
 
     def _parsed(self, index: int) -> datetime | time:
         text = self._texts[index].strip()

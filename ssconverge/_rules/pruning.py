@@ -10,6 +10,7 @@ import numpy as np
 OPTIMISM = 1.5  # times the gain that a trial's own pace foretells
 LAG = 0.25  # a trial may take this much longer than the leader did to get as far,
 FORGIVEN = 0.05  # and may lack this share of what the leader had then still to gain
+FLAT_START = 4  # reports: fewer that tie, as error rates do at first, show no pace
 
 
 class Records:
@@ -20,6 +21,7 @@ class Records:
         order = np.argsort(steps)
         self.steps, self.sign = steps[order], sign
         losses = sign * np.fromiter(values.values(), float)[order]
+        self.is_flat = bool(np.all(losses == losses[:1]))
         records = np.minimum.accumulate(np.where(np.isfinite(losses), losses, np.inf))
         self._valued_steps, self._records = self.steps[records < np.inf], records[records < np.inf]
 
@@ -45,6 +47,8 @@ def why_hopeless(trial: Records, leader: Records, caution: float) -> str:
         return ""
     if trial.best == math.inf:
         return f"None of its {len(trial.steps)} values is finite."
+    if trial.is_flat and len(trial.steps) < FLAT_START:
+        return ""
     # Training began one report before the first, however the steps are numbered.
     interval = min(trial.steps[1] - trial.steps[0], leader.steps[1] - leader.steps[0])
     origin = min(trial.steps[0], leader.steps[0]) - interval

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from .. import _checks
 from .._trace import STATES, STEADY, TRANSIENT, UNDECIDED, State
-from ..detectors._base import rows
+from .frames import ByName, gaps_in_index, read_record
+from .gaps import missing_rows
 from .landing import SHORTEST
 from .noise import standard_error
 from .settling import steady_rows
@@ -25,7 +26,8 @@ class Stretch:
     Attributes
     ----------
     state : State
-        UNDECIDED where a column has fewer than 20 values, and no other is moving.
+        UNDECIDED where no column is moving, but one has fewer than 20 values or a long gap. So is the
+        first row after a gap in time.
     start, stop : int
         The stretch is ``values[start:stop]``.
     mean, stderr : dict
@@ -33,6 +35,8 @@ class Stretch:
         stretch has too few values for it.
     moved : list
         The columns that are not steady somewhere in the stretch.
+    missing : list
+        The columns that have a long gap there.
     """
 
     state: State
@@ -41,12 +45,14 @@ class Stretch:
     mean: dict[Any, float]
     stderr: dict[Any, float]
     moved: list[Any]
+    missing: list[Any] = field(default_factory=list)
 
 
 def find_stretches(values: Any, *, baseline: Any = None, tolerance: Any = None) -> list[Stretch]:
     """Split a whole record into steady and transient stretches. Steady means that every column is.
 
-    The noise may be correlated, rounded, held or absent. NaN and infinite values are passed over.
+    The noise may be correlated, rounded, held or absent. NaN, infinite, masked and ``pd.NA`` values are
+    passed over. A gap of over 20 times the usual spacing, in a column or in a time index, ends a stretch.
 
     Parameters
     ----------
@@ -64,29 +70,32 @@ def find_stretches(values: Any, *, baseline: Any = None, tolerance: Any = None) 
     >>> [(s.state.value, s.start, round(s.mean[0])) for s in find_stretches(signal)]
     [('steady', 0, 20), ('transient', 200, 23), ('steady', 201, 23)]
     """
-    table = rows("values", values)
-    names = list(getattr(values, "columns", range(table.shape[1])))
+    table, names = read_record("values", values)
     if len(set(names)) < len(names):
         raise ValueError(f"values must have a different name for each column, got {names}")
     if baseline is not None and hasattr(values, "columns") and hasattr(baseline, "columns"):
         if missing := [name for name in names if name not in baseline.columns]:
             raise ValueError(f"baseline must have every column of values, but lacks {missing}")
         baseline = baseline[names]
-    return describe(table, names, *judge(table, names, baseline, tolerance))
+    return describe(table, names, *judge(table, names, baseline, tolerance, gaps_in_index(values)))
 
 
 def judge(
-    table: _checks.Floats, names: Sequence[Any], baseline: Any, tolerance: Any
+    table: _checks.Floats, names: Sequence[Any], baseline: Any, tolerance: Any, after_gaps: list[int]
 ) -> tuple[NDArray[np.int8], NDArray[np.bool_]]:
     """The verdict on each row, and for each cell whether its column is moving there."""
     calm, tolerances = _baselines(baseline, names), _tolerances(tolerance, names)
     moving, judged, unknown = np.zeros(table.shape, bool), False, False
+    missing = np.zeros(len(table), bool)
+    missing[after_gaps] = True
     for place, column in enumerate(table.T):
+        in_gap = missing_rows(column)
+        missing |= in_gap
         known = np.flatnonzero(np.isfinite(column))
         if len(known) >= SHORTEST:
             steady = steady_rows(column[known], calm[place], tolerances[place], len(names))
             latest = np.maximum(np.searchsorted(known, np.arange(len(table)), "right") - 1, 0)
-            moving[:, place], judged = ~steady[latest], True
+            moving[:, place], judged = ~steady[latest] & ~in_gap, True
         elif len(known) and np.ptp(column[known]) > tolerances[place]:
             unknown = True  # too few values to know their noise, so the change may be real
     codes = np.where(moving.any(axis=1), TRANSIENT, STEADY if judged and not unknown else UNDECIDED).astype(
@@ -95,19 +104,21 @@ def judge(
     for start, stop in _runs(codes):
         if codes[start] == STEADY and stop - start < SHORTEST // 2:  # a gap between two columns' moves
             codes[start:stop] = TRANSIENT
+    codes[missing & ~moving.any(axis=1)] = UNDECIDED
     return codes, moving
 
 
 def describe(
     table: _checks.Floats, names: Sequence[Any], codes: NDArray[np.int8], moving: NDArray[np.bool_]
 ) -> list[Stretch]:
-    found = []
+    found, in_gap = [], np.column_stack([missing_rows(column) for column in table.T])
     for start, stop in _runs(codes):
         columns = {name: cells[np.isfinite(cells)] for name, cells in zip(names, table[start:stop].T)}
         mean = {name: float(cells.mean()) if cells.size else np.nan for name, cells in columns.items()}
         stderr = {name: standard_error(cells) for name, cells in columns.items()}
         moved = [names[place] for place in np.flatnonzero(moving[start:stop].any(axis=0)).tolist()]
-        found.append(Stretch(STATES[codes[start]], start, stop, mean, stderr, moved))
+        missing = [names[place] for place in np.flatnonzero(in_gap[start:stop].any(axis=0)).tolist()]
+        found.append(Stretch(STATES[codes[start]], start, stop, ByName(mean), ByName(stderr), moved, missing))
     return found
 
 
@@ -118,7 +129,7 @@ def _runs(codes: NDArray[np.int8]) -> list[tuple[int, int]]:
 def _baselines(baseline: Any, names: Sequence[Any]) -> list[Any]:
     if baseline is None:
         return [None] * len(names)
-    columns = [column[np.isfinite(column)] for column in rows("baseline", baseline).T]
+    columns = [column[np.isfinite(column)] for column in read_record("baseline", baseline)[0].T]
     if len(columns) != len(names):
         raise ValueError(f"baseline must have {len(names)} columns, as values has, got {len(columns)}")
     for name, column in zip(names, columns):

@@ -13,6 +13,21 @@ SHORTEST = 20  # samples: fewer show nothing
 REACH = 2000  # samples: how much of a transient is used to place its end
 RINGING = 50.0  # the chi-square that a fading oscillation must earn,
 ONSET = 20.0  # and what a late beginning of it must add
+HINGE = 4.0  # the chi-square by which a rest and then a drift must beat one long drift
+
+
+def rest_before_drift(values: Floats, noise: Noise) -> int:
+    """For how many samples a drifting piece is still at rest. A long line hardly feels a short rest."""
+    order, time = len(noise.coefficients), np.arange(len(values), dtype=float)
+    target = noise.whitened(values)[order:]
+
+    def score(rest: int) -> float:
+        shape = noise.whitened(np.maximum(time - rest, 0))[order:]
+        shape -= shape.mean()
+        return float((shape @ target) ** 2 / (shape @ shape) / noise.innovation)
+
+    best = int(max(np.geomspace(SHORTEST, len(values) - SHORTEST, 60).astype(int), key=score))
+    return best if score(best) > score(0) + HINGE else 0
 
 
 def lag(values: Floats, cut: int, noise: Noise, powers: tuple[int, ...]) -> int:

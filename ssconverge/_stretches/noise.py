@@ -12,6 +12,8 @@ from .._checks import Floats
 MAX_ORDER = 8
 RESOLUTION = 1e-4  # of a signal's range: a signal with no noise is taken to have this much
 SPIKE = 5  # samples: an excursion no longer than this is an outlier, and a longer one is a change
+ROUGH = 2.5  # times the bend at half the spacing: it is 1 for white noise, and 1.4 for a random walk
+FEWEST_THINNED = 12  # samples
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,30 @@ def hold(values: Floats) -> int:
     return max(min(int(np.median(runs)), len(values) // 20), 1) if len(runs) >= 15 else 1
 
 
-def cleaned(values: Floats) -> Floats:
+def spacing(values: Floats) -> int:
+    """Every how many rows a value tells something new."""
+    held = hold(values)
+    return held * _smoothness(values[::held])
+
+
+def _smoothness(values: Floats) -> int:
+    """Every how many rows a smooth noise looks rough. It is 1 if the noise is rough already, or absent.
+
+    Where a signal is smooth, twice the spacing gives four times the bend.
+    """
+
+    def bend(lag: int) -> float:
+        return float(np.median(np.abs(values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag])))
+
+    stride = 1
+    while len(values) >= FEWEST_THINNED * stride:
+        if bend(2 * stride) <= ROUGH * bend(stride) or not bend(stride):
+            return stride
+        stride *= 2
+    return 1
+
+
+def cleaned(values: Floats, least_dither: float = 0.0) -> Floats:
     """Without spikes, and with enough dither to hide the rounding and to give a smooth signal some noise."""
     from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
@@ -66,6 +91,7 @@ def cleaned(values: Floats) -> Floats:
     moves = changes[changes > 0]
     smooth = median_filter(values, 2 * SPIKE + 1, mode="nearest")
     floor = RESOLUTION * np.ptp(smooth) or RESOLUTION * np.ptp(values) or 1.0
+    floor = max(floor, least_dither)
     if 3 <= len(moves) < 0.9 * len(changes):
         floor = max(floor, 0.4 * moves.min())
     local = maximum_filter1d(median_filter(np.r_[changes[0], changes], 101, mode="reflect"), 21)
@@ -90,9 +116,10 @@ def loudness(values: Floats) -> Floats:
 
 def swing(values: Floats) -> float:
     """The amplitude of a regular oscillation that makes up most of the variance, or 0 if there is none."""
-    size, rest = len(values), values - values.mean()
-    if size < 50:
+    if (size := len(values)) < 50 or np.ptp(values) == 0:
         return 0.0
+    scale = float(np.ptp(values))
+    rest = (values - values.mean()) / scale
     power = np.abs(np.fft.rfft(rest, 8 * size))[16:size]  # from two cycles in all to one in 8 samples
     turn = 2 * np.pi * (16 + power.argmax()) / (8 * size)
     design = np.column_stack([np.sin(turn * np.arange(size)), np.cos(turn * np.arange(size))])
@@ -100,7 +127,7 @@ def swing(values: Floats) -> float:
     noise = fit_noise(rest - wave)
     white = noise.whitened(wave)[len(noise.coefficients) :]
     clear = wave @ wave > 0.5 * rest @ rest and white @ white > 60 * noise.innovation
-    return float(np.abs(wave).max()) if clear else 0.0
+    return scale * float(np.abs(wave).max()) if clear else 0.0
 
 
 def standard_error(values: Floats) -> float:

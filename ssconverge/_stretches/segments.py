@@ -93,14 +93,16 @@ def _residuals(values: Floats, pieces: list[Piece]) -> Floats:
     return values - np.concatenate([piece.level + piece.slope * np.arange(piece.size) for piece in pieces])
 
 
-def segment(values: Floats, n_signals: int, known: Noise | None) -> tuple[list[Piece], Noise]:
+def segment(values: Floats, n_rows: int, n_signals: int, known: Noise | None) -> tuple[list[Piece], Noise]:
     """The pieces and the noise, each learnt from the other.
 
     That can settle on a wrong pair: too many pieces in white noise, or too few in a very slow noise. So it is
     started from both ends, and the likelier result is kept.
     """
     size, loud = len(values), loudness(values)
-    price = 4 * math.log(max(size, 100)) + 3 * math.log(n_signals)
+    price = 4 * math.log(max(n_rows, 100)) + 3 * math.log(
+        n_signals
+    )  # for all the chances of the whole record
     if known is not None:
         return _cut(Costs(values, loud, known, price), []), known
 

@@ -153,7 +153,7 @@ def test_options_and_plain_words(cli):
     result = cli("replay", accuracy, "--column", "Val Acc", "--caution", 2)
     assert (result["mode"], result["n_steps"]) == (
         "max",
-        replay(LOSS, budget=150, likely_ideal=0, caution=2).n_steps,
+        replay(LOSS, budget=150, ideal=-1, likely_ideal=0, caution=2).n_steps,
     )
     assert (
         cli("replay", KERAS, "--detector", "rfilter")["n_steps"]

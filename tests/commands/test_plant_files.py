@@ -130,3 +130,19 @@ def test_a_first_row_without_its_number_is_no_header(cli, first, form):
 def test_commas_beside_points_are_not_taken_for_thousands(cli):
     rows = "".join(f"{i};{flow:.2f};" + f"{level:.3f}\n".replace(".", ",") for i, _, flow, level in ROWS)
     assert "--decimal" in cli("detect", "time;flow;level\n" + rows)
+
+
+def test_gaps_end_a_stretch_with_a_note(cli):
+    minutes = [minute for minute in range(400) if not 100 <= minute < 200]
+    noise = np.random.default_rng(0).normal(size=(400, 2))
+    rows = (f"{m // 60:02}:{m % 60:02}:00,{noise[m, 0]},{noise[m, 1] if m < 300 else ''}\n" for m in minutes)
+    result = cli("detect", "time,level,flow\n" + "".join(rows))
+    assert [(s["state"], s["n_samples"]) for s in result["stretches"]] == [
+        ("steady", 100),
+        ("undecided", 1),
+        ("steady", 99),
+        ("undecided", 100),
+    ]
+    assert (
+        "'flow' has no values in 100 rows" in result["notes"][0] and "before 03:20:00" in result["notes"][1]
+    )

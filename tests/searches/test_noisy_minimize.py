@@ -125,3 +125,16 @@ def test_a_coin_is_not_taken_for_exact(seed):
         lambda x: float(rng.random() < 0.5 + 0.3 * np.tanh(bowl(x))), [0.0, 0.0], method="Nelder-Mead"
     )
     assert result.fun_stderr > 0.05
+
+
+def test_a_minimum_far_beyond_the_size_of_the_start_is_a_success():
+    result = steady.minimize(noisy(lambda x: np.sum((x / 1000 - 3) ** 2)), [0.0, 0.0], method="Nelder-Mead")
+    assert result.success and result.x == pytest.approx(3000, abs=150)
+
+
+def test_luck_among_rare_counts_is_no_minimum():
+    rng = np.random.default_rng(5)
+    result = steady.minimize(
+        lambda x: rng.poisson(0.155 - 0.15 * np.exp(-np.sum((x - 1) ** 2))), [2.0, 2.0], method="Nelder-Mead"
+    )
+    assert not result.success or np.abs(result.x - 1).max() < 1

@@ -309,3 +309,8 @@ def test_a_study_stops_when_it_passes_its_ideal(direction, sign):
     study, stop = run(lambda trial: sign * bowl(trial), SteadyStateCallback(ideal=sign), direction=direction)
     assert [sign * trial.value < 1 for trial in study.trials] == [False] * (len(study.trials) - 1) + [True]
     assert "passed the ideal" in stop.report.evidence
+
+
+def test_an_ideal_that_the_first_trial_passes_is_doubted():
+    with pytest.warns(RuntimeWarning, match="right scale"):
+        run(bowl, SteadyStateCallback(ideal=100))

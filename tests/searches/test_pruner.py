@@ -113,3 +113,9 @@ def test_pruned_trials_count_towards_a_stop_in_threads_too():
 def test_bad_caution(caution):
     with pytest.raises((TypeError, ValueError), match="caution"):
         SteadyStatePruner(caution)
+
+
+def test_one_tie_at_the_start_is_no_pace():
+    tied = np.r_[1.0, 1.0, curve(0.01, 2)[2:]]
+    assert play(led_by(curve(0.2)), tied) == 40
+    assert play(led_by(curve(0.2)), np.ones(40)) == 4

@@ -1,0 +1,38 @@
+"""Where a record has no data, which shows nothing to be steady."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Floats
+
+GAP = 20  # times the usual spacing: a shorter gap is passed over
+
+
+def missing_rows(column: Floats) -> NDArray[np.bool_]:
+    """The rows in a column's long gaps. A tag that is logged now and then has no others than usual."""
+    known = np.flatnonzero(np.isfinite(column))
+    missing = np.full(len(column), not len(known))
+    if len(known) > 2:
+        edges = np.r_[-1, known, len(column)]
+        for place in np.flatnonzero(np.diff(edges) > GAP * np.median(np.diff(known))):
+            missing[edges[place] + 1 : edges[place + 1]] = True
+    return missing
+
+
+def rows_after_gaps(seconds_at: Callable[[Any], Floats], size: int) -> list[int]:
+    """The rows that follow a gap in time. Few times are asked for, since dates are slow to read."""
+    if size <= GAP:
+        return []
+    marks = np.unique(np.r_[np.arange(0, size, GAP), size - 1])
+    durations = np.abs(np.diff(seconds_at(marks)))
+    longest = float(np.median(durations)) or np.inf
+    found = []
+    for place in np.flatnonzero(durations > longest):
+        rows = np.arange(marks[place], marks[place + 1] + 1)
+        found += rows[1:][np.abs(np.diff(seconds_at(rows))) > longest].tolist()
+    return found

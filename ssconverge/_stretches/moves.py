@@ -1,0 +1,85 @@
+"""Finds the moves that anyone would see, before any model of the noise is fitted that could absorb them."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Floats
+from .landing import SHORTEST
+from .noise import SPIKE, cleaned
+
+LAGS = 1, 4, 16, 64  # samples
+CLEAR = 10.0  # times the median change over a lag, which is 6.7 deviations of that change
+SIDE, SIDE_LAGS = 200, 16  # samples, or lags if that is more, give such a median before and after a change
+STRAY = 4.5  # deviations: a value so far off at a stretch's end belongs to the move beside it
+SLOW_SHARE = 0.7  # of the unfiltered median: the floor over the longer lags, which have more samples a side
+MOST_STATES = 4  # of a switch
+
+
+def calm_parts(values: Floats, allowed: float) -> list[tuple[int, int]]:
+    """The start and stop of each part between clear moves. A change within `allowed` is none."""
+    from scipy.ndimage import median_filter
+
+    signal = cleaned(values)
+    smooth = median_filter(signal, 2 * SPIKE + 1, mode="mirror")
+    # The share of the noise that passes the filter is a half if the noise is white, and more if it is not.
+    growth = np.median(_changes(signal, 2)) / np.median(_changes(signal, 1))
+    passed = np.clip(growth**2 / 2, 0.5, 1.0)
+    is_cut = np.zeros(len(values) - 1, bool)  # between each sample and the next
+    for lag in LAGS:
+        if len(values) < SHORTEST * lag:
+            break
+        changes = _changes(smooth, lag)
+        # The filter leaves flat spots, so the signal's own changes set a floor.
+        floor = _usual(_changes(signal, lag), lag) * (passed if lag <= SPIKE else SLOW_SHARE)
+        usual = np.maximum(_usual(changes, lag), floor)
+        cuts_before = np.r_[0, np.cumsum(is_cut)]
+        is_new = cuts_before[lag:] == cuts_before[:-lag]
+        is_cut[np.flatnonzero(is_new & (changes > np.maximum(CLEAR * usual, allowed))) + lag // 2] = True
+    return _between(is_cut)
+
+
+def _changes(values: Floats, lag: int) -> Floats:
+    return np.abs(values[lag:] - values[:-lag])
+
+
+def _usual(changes: Floats, lag: int) -> Floats:
+    """The median on the noisier side, since a rig that is off has no noise."""
+    from scipy.ndimage import percentile_filter
+
+    side = min(max(SIDE, SIDE_LAGS * lag), len(changes))
+    # A value that is held for a few rows changes in only some of them. 2.13 scales back to the median.
+    percentile, factor = (85, 2.13) if lag == 1 else (50, 1.0)
+    medians = np.pad(percentile_filter(changes, percentile, side, mode="mirror") / factor, side // 2, "edge")
+    return np.maximum(medians[: len(changes)], medians[-len(changes) :])
+
+
+def trimmed(values: Floats, start: int, stop: int, allowed: float) -> tuple[int, int]:
+    """A span without the ends of the moves beside it, which can pass for spikes or for louder noise."""
+    distances = np.abs(values[start:stop] - np.median(values[start:stop]))
+    deviation = np.quantile(distances, 0.75) / 1.15
+    strays = np.flatnonzero(distances > max(STRAY * deviation, allowed))
+    edges = np.r_[-1, strays, stop - start]
+    calm = np.flatnonzero(np.diff(edges) > 2 * SPIKE)
+    if not calm.size:
+        return start, stop
+    first, last = start + int(edges[calm[0]]) + 1, start + int(edges[calm[-1] + 1])
+    return first if start else 0, last if stop < len(values) else stop
+
+
+def states(values: Floats, allowed: float) -> list[tuple[int, int]]:
+    """The start and stop of each long state of a switch or an on/off tag, or nothing for another signal."""
+    levels, runs = np.unique(values), _between(np.diff(values) != 0)
+    if len(levels) > MOST_STATES or np.any(np.diff(levels) <= allowed):
+        return []
+    mostly_rests = 2 * sum(stop - start for start, stop in runs) >= len(values)
+    # A coarse sensor rests at one value, and only flickers to the next.
+    return runs if mostly_rests and len({values[start] for start, _ in runs}) > 1 else []
+
+
+def _between(is_cut: NDArray[np.bool_]) -> list[tuple[int, int]]:
+    """The parts that are long enough to show anything."""
+    edges = np.r_[0, np.flatnonzero(is_cut) + 1, len(is_cut) + 1]
+    is_long = np.diff(edges) >= SHORTEST
+    return list(zip(edges[:-1][is_long].tolist(), edges[1:][is_long].tolist()))

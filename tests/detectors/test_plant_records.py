@@ -1,0 +1,82 @@
+"""Records as plants and rigs give them: the stretches are those that an engineer would draw."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ssconverge as ssc
+from benchmarks import plants
+
+STEADY, UNDECIDED = ssc.State.STEADY, ssc.State.UNDECIDED
+
+
+def white(size, seed=0):
+    return np.random.default_rng(seed).normal(size=size)
+
+
+def verdicts(values, **options):
+    return [(s.state, s.start, s.stop) for s in ssc.find_stretches(values, **options)]
+
+
+def test_generated_records():
+    records = [plants.record(seed, most_levels=20) for seed in range(500, 536)]
+    found, wrong = np.transpose([plants.score(record, plants.ours(record.values)) for record in records])
+    assert found.mean() > 0.97 and found.min() >= 0.5 and wrong.max() < 0.02
+
+
+def test_many_operating_points():
+    levels = np.cumsum(np.random.default_rng(0).choice([-30, 30], 1700))
+    assert len(plants.ours(np.repeat(levels, 25) + white(42_500))) > 1690
+
+
+def test_a_rig_that_starts_from_exact_zeros():
+    speeds = np.r_[np.zeros(30), np.repeat([1200, 1600, 2000], 200) + 3 * white(600)]
+    means = [s.mean[0] for s in ssc.find_stretches(speeds) if s.state is STEADY]
+    assert means == pytest.approx([0, 1200, 1600, 2000], abs=1)
+
+
+def test_an_on_off_tag_keeps_its_states():
+    lengths = [400, 30, 3, 300, 4, 25] * 4
+    valve = np.repeat([0, 1] * 12, lengths)
+    means = [s.mean[0] for s in ssc.find_stretches(valve) if s.state is STEADY]
+    assert means == [index % 2 for index, length in enumerate(lengths) if length >= 20]
+
+
+@pytest.mark.parametrize("width", [3, 12])
+def test_a_smooth_run_settles(width):
+    values = plants.smooth(np.random.default_rng(0), 4000, width) - 50 * np.exp(-np.arange(4000) / 80)
+    [(start, stop)] = plants.ours(values)
+    assert 200 < start < 900 and stop == 4000
+
+
+def test_with_a_baseline_a_long_drift_leaves_the_rest_before_it():
+    noise = plants.red(np.random.default_rng(0), 7000, 0.8)
+    values = np.r_[np.zeros(1000), np.linspace(0, 8, 5000)] + noise[1000:]
+    state, _, stop = verdicts(values, baseline=noise[:1000])[0]
+    assert state is STEADY and 600 < stop < 1500
+
+
+def test_a_dead_column_is_not_steady():
+    frame = pd.DataFrame({"flow": np.r_[white(50), np.full(150, np.nan)], "level": white(200, 1)})
+    assert verdicts(frame) == [(STEADY, 0, 50), (UNDECIDED, 50, 200)]
+    assert [s.missing for s in ssc.find_stretches(frame)] == [[], ["flow"]]
+
+
+def test_a_gap_in_a_time_index_ends_a_stretch_and_a_name_is_kept():
+    series = pd.Series(
+        white(300), pd.date_range("2026-01-01", periods=300, freq="min", tz="UTC"), name="flow"
+    )
+    found = ssc.find_stretches(series.drop(series.index[107:200]))
+    assert [(s.state, s.start) for s in found] == [(STEADY, 0), (UNDECIDED, 107), (STEADY, 108)]
+    assert found[0].mean["flow"] == found[0].mean[0] == pytest.approx(series.iloc[:107].mean())
+
+
+def test_missing_values_of_each_kind_are_passed_over():
+    values, is_bad = white(200), np.arange(200) % 9 < 2
+    masked = np.ma.array(np.where(is_bad, -9999, values), mask=is_bad)
+    nullable = pd.DataFrame({0: pd.array(values, "Float64")}).mask(is_bad[:, None])
+    for record in (masked, nullable, nullable.astype(object)):
+        [stretch] = ssc.find_stretches(record)
+        assert stretch.state is STEADY and stretch.mean[0] == pytest.approx(values[~is_bad].mean())
+    with pytest.raises(TypeError, match="'tag'"):
+        ssc.find_stretches(nullable.assign(tag="a"))
