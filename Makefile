@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 INSTALL := -m pip install -q --no-compile -e
 CORE := -m pytest -q -n 2 --ignore tests/frameworks --ignore tests/keras_backends
 
-.PHONY: demo test test-core test-oldest test-keras lint docs
+.PHONY: demo test test-core test-oldest test-keras lint docs bench
 
 demo: $(VENV)/.base
 	$(BIN)/ssconverge demo
@@ -37,6 +37,12 @@ lint: $(VENV)/.lint
 # The reference imports every adapter, and so needs the frameworks.
 docs: $(VENV)/.docs $(VENV)/.test-frameworks
 	$(BIN)/sphinx-build -q -E -W --keep-going -d build/doctrees docs build/site
+
+# The headline figures that need only packages. It takes about half an hour on two cores.
+bench: $(VENV)/.test-frameworks $(VENV)/.bench
+	$(BIN)/python -m benchmarks.boosting
+	$(BIN)/python -m benchmarks.searches minimize noisy
+	$(BIN)/python -m benchmarks.plants
 
 $(BIN)/python $(OLDEST)/bin/python $(KERAS)/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)

@@ -93,7 +93,7 @@ def row(label, found):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true", help="put the table in docs/")
-    page = "training-results.md" if parser.parse_args().write else None
+    page = "boosting-results.md" if parser.parse_args().write else None
     jobs = list(product(SETTINGS, DATA))
     with ProcessPoolExecutor() as pool:
         found = np.array(list(tqdm(pool.map(outcomes, jobs), total=len(jobs))))

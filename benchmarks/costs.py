@@ -134,7 +134,7 @@ def trees_row(estimator, size):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true", help="put the tables in docs/")
-    page = "training-results.md" if parser.parse_args().write else None
+    page = "costs.md" if parser.parse_args().write else None
     X, y = load_digits(return_X_y=True)
     data = {"digits": (scale(X), y)} | {
         f"{n:,} x 50": make_classification(n, 50, random_state=0) for n in (1000, 50_000)

@@ -133,7 +133,7 @@ def main():
         [name, f"{work:.0%}", f"{lost:.1%}", f"{tpe_work:.0%}", f"{tpe_lost:.1%}"]
         for name, (work, lost), (tpe_work, tpe_lost) in zip(PRUNERS, overall, tpe)
     ]
-    page = "search-results.md" if args.write else None
+    page = "optuna-results.md" if args.write else None
     publish("pruners", table(["Pruner", "Work", "Regret", "Work under TPE", "Regret under TPE"], rows), page)
     rows = []
     for name, ((work, lost), *rivals) in means.items():

@@ -6,9 +6,9 @@ import math
 from typing import Any, ClassVar
 
 from ssconverge import Detector, Monitor, Observation, Report, _checks, _metrics
-from ssconverge._codec import Part
 from ssconverge._extras import needs
 from ssconverge._rules.pruning import Records, why_hopeless
+from ssconverge._saving.codec import Part
 
 with needs("ray"):
     from ray.tune import Stopper

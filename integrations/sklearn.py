@@ -34,7 +34,8 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ssconverge import Detector, Monitor, RandomSubsetLoss, Reason, _checks, _metrics, _migration
+from ssconverge import Detector, Monitor, RandomSubsetLoss, Reason, _checks, _metrics
+from ssconverge._saving import migration
 
 from ._common.options import FOR_MONITOR, documented
 from ._training.sklearn_epochs import Epochs
@@ -119,7 +120,7 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        _migration.add_new_parameters(self)
+        migration.add_new_parameters(self)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Train until the watched loss is steady, and keep the best model.
@@ -297,7 +298,8 @@ def _split(rows: Any, share: float, strata: Any, groups: Any, rng: np.random.Gen
         train, watch = next(splitter.split(rows, groups=np.asarray(groups)[rows]))
         return rows[train], np.resize(rows[watch], max(len(watch), 2))  # a subset needs two rows
     if strata is not None:
-        counts = np.unique(strata := strata[rows], return_counts=True)[1]
+        strata = strata[rows]
+        counts = np.unique(strata, return_counts=True)[1]
         if counts.min() < 2 or min(held_out, len(rows) - held_out) < len(counts):
             strata = None
     train, watch = train_test_split(rows, test_size=held_out, stratify=strata, random_state=seed)

@@ -23,7 +23,7 @@ from .detectors import (
 from .monitor import Monitor
 from .signals import RandomSubsetLoss, RandomSubsetSSD, WorstOfN
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "MACD",

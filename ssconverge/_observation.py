@@ -50,7 +50,8 @@ class Observation:
         for name in ("value", "level", "noise", "scatter", "leaders"):
             part = getattr(self, name)
             if type(part) is not float and (part is not None or name == "value"):
-                put(self, name, part := _checks.scalar(name, part))
+                part = _checks.scalar(name, part)
+                put(self, name, part)
             if part is not None and part < 0 and name in ("noise", "scatter"):
                 raise ValueError(f"{name} must be at least 0, got {part}")
         if type(self.replicates) is not tuple or self.replicates:

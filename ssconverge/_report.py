@@ -9,8 +9,8 @@ from array import array
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from . import _migration
-from ._codec import Part, encode
+from ._saving import migration
+from ._saving.codec import Part, encode
 from ._state import FORMAT_VERSION, revive
 
 if TYPE_CHECKING:
@@ -145,7 +145,7 @@ class Report:
         return revive, ("ssconverge:Report",), saved
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
-        saved = dict(pickled) if "version" in pickled else _migration.read_report(pickled)
+        saved = dict(pickled) if "version" in pickled else migration.read_report(pickled)
         saved.pop("version", None)
         shown, history = saved.pop("view"), History()
         history._take_fields(shown)
@@ -191,6 +191,6 @@ class Report:
         Axes
             The upper panel.
         """
-        from ._plots import plot_report
+        from ._showing.plots import plot_report
 
         return plot_report(self, ax)

@@ -9,7 +9,7 @@ from statistics import median
 from typing import Any, ClassVar, NamedTuple
 
 from . import _checks
-from ._codec import Part
+from ._saving.codec import Part
 
 CHANGE = 0.01  # a rate that moves by less than this share has not changed
 JUMP = 1.2  # a resting rate that moves by this factor at once makes another process of the run

@@ -6,9 +6,9 @@ import importlib
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
-from . import _migration
 from ._checks import shown
-from ._codec import Part, twin
+from ._saving import migration
+from ._saving.codec import Part, twin
 
 FORMAT_VERSION = 3
 PICKLED = "ssconverge"  # a pickle holds the saved state under this key, beside a subclass's own attributes
@@ -72,9 +72,9 @@ class Stateful(Part):
             )
         try:
             if state["version"] == 1:
-                state = _migration.upgrade(name, state)
+                state = migration.upgrade(name, state)
             if state["version"] in (1, 2):
-                state = _migration.upgrade_from_2(name, state)
+                state = migration.upgrade_from_2(name, state)
             loaded: Self = cls._owner()(**{**arguments, **state["options"]})
             loaded._take_state(state)
         except KeyError as error:
@@ -114,11 +114,11 @@ class Stateful(Part):
         others = dict(pickled)
         if PICKLED in others:
             state = others.pop(PICKLED)
-        elif self._owner() is Stateful or _migration.is_current(self._saved_as(), others):
+        elif self._owner() is Stateful or migration.is_current(self._saved_as(), others):
             vars(self).update(others)  # a user's own class, or a subclass that pickles its attributes itself
             return
         else:
-            state, others = _migration.read_pickle(self._saved_as(), self._options, self._kept, others)
+            state, others = migration.read_pickle(self._saved_as(), self._options, self._kept, others)
         vars(self).update(others, **vars(self._loaded(state, state["kept"])))
 
     def __repr__(self) -> str:

@@ -1,8 +1,7 @@
-"""A detector's verdicts: one, and those on a whole stream."""
+"""A detector's verdicts on a whole stream."""
 
 from __future__ import annotations
 
-import enum
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,22 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _checks
+from ._rules.state import STATES, STEADY, TRANSIENT, State
+
+__all__ = ["State", "Trace", "draw_trace"]  # pickles of version 0.2.0 look for State here
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class State(enum.Enum):
-    """A detector's verdict. UNDECIDED means that there is too little evidence yet."""
-
-    UNDECIDED = "undecided"
-    TRANSIENT = "transient"
-    STEADY = "steady"
-
-
-# Recursions work with a state's place in this tuple.
-STATES = (State.UNDECIDED, State.TRANSIENT, State.STEADY)
-UNDECIDED, TRANSIENT, STEADY = range(3)
 
 
 class Trace:
@@ -76,7 +65,7 @@ class Trace:
 
 
 def draw_trace(trace: Trace, ax: Any, names: Sequence[str] = (), time: Any = None) -> Axes:
-    from ._plots import plot_stretches
+    from ._showing.plots import plot_stretches
 
     stretches = trace._codes == STEADY, trace._codes == TRANSIENT
     return plot_stretches(ax, trace._values, *stretches, trace.change_points or [], names, time)

@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 from . import _checks
 from ._observation import Observation, is_finite, objective, read_signal
 from ._options import checked, documented
-from ._progress import Progress
 from ._report import History, Reason, Report, View
 from ._rules import RULES, Facts, Pace, Reader
 from ._schedules import DROP, NO_SCHEDULE, RATE_CHANGE, Outlook, Schedule
+from ._showing.progress import Progress
 from ._state import Stateful
 from .detectors import Detector, Plateau, State
 from .detectors._base import fresh_copy
@@ -213,39 +213,60 @@ class Monitor(Stateful):
         return stopped
 
     def _advance(self, loss: float | Observation, outlook: Outlook) -> Reason:
-        """Record a step and return the verdict on it."""
+        """Take a step, and return the verdict on it."""
         if outlook.lr is not None and self._schedule.restarts(outlook, self._best_loss, self._history.values):
             self.detector.restart_evidence()
-        index, searching = len(self._history.values), self._reader.searching
-        if isinstance(loss, Observation):
-            finite, level = is_finite(loss), objective(loss)
-            self._extra_evals += loss.n_evals
-        else:
-            finite, level = math.isfinite(loss), loss
-        counts = index >= self.warmup
-        self._facts.n_steps = index + 1
-        informs = finite and (self._repeats < 0 or not (counts or searching) or self._varies(loss))
-        state = self.detector.update(loss) if informs and counts else State.UNDECIDED
+        level = self._level_of(loss)
+        self._facts.n_steps = len(self._history.values) + 1
+        state = State.UNDECIDED if math.isnan(level) else self._ask_detector(loss)
+        self._record(level, state)
+        is_held = self._ask_schedule(outlook)
 
-        self._history.values.append(self._sign * level if finite else math.nan)
+        if self._facts.n_steps > self.warmup and self._non_finite >= NON_FINITE_RUN:
+            return Reason.NON_FINITE
+        is_firm = outlook.hold not in ("", RATE_CHANGE, DROP)  # the caller waits for something else
+        if not is_firm and self._is_ideal(loss):
+            return Reason.STEADY
+        if state is State.STEADY:
+            return self._weigh_stop(is_held, is_firm)
+        return Reason.RUNNING
+
+    def _level_of(self, loss: float | Observation) -> float:
+        """The step's objective, or NaN if it is not finite. A signal's evaluations are counted here."""
+        if isinstance(loss, Observation):
+            self._extra_evals += loss.n_evals
+            return objective(loss) if is_finite(loss) else math.nan
+        return loss if math.isfinite(loss) else math.nan
+
+    def _ask_detector(self, loss: float | Observation) -> State:
+        """The warm-up is no evidence, and nor is an opening run of one value."""
+        is_warm = self._facts.n_steps > self.warmup
+        if self._repeats >= 0 and (is_warm or self._reader.searching) and not self._varies(loss):
+            return State.UNDECIDED
+        return self.detector.update(loss) if is_warm else State.UNDECIDED
+
+    def _record(self, level: float, state: State) -> None:
+        """Keep the history, the best step, and the count of values in a row that were not finite."""
+        index, searching = len(self._history.values), self._reader.searching
+        self._history.values.append(self._sign * level)
         self._history.statistics.append(math.nan if state is State.UNDECIDED else self.detector.statistic)
-        if finite and (level < self._best_loss or (self._best_step < self.warmup <= index and not searching)):
+        if math.isnan(level):
+            self._non_finite = 0 if searching else self._non_finite + 1
+            return
+        self._non_finite = 0
+        ends_warm_up = self._best_step < self.warmup <= index and not searching  # whose best does not count
+        if level < self._best_loss or ends_warm_up:
             self._best_step, self._best_loss = index, level
             self._schedule.note_best()
             if self._facts.ideal is not None and self._disproves(self._facts.ideal):
                 self._facts.ideal = None
-        self._non_finite = 0 if finite or searching else self._non_finite + 1
 
+    def _ask_schedule(self, outlook: Outlook) -> bool:
+        """Whether a plateau must wait for the learning rate."""
         if outlook is NO_SCHEDULE:
-            held, self._schedule.waiting_for = False, ""
-        else:
-            held = self._schedule.holds(outlook, self._best_loss, index + 1, self.average)
-        if counts and self._non_finite >= NON_FINITE_RUN:
-            return Reason.NON_FINITE
-        firm = outlook.hold not in ("", RATE_CHANGE, DROP)  # the caller waits for something else
-        if self._facts.ideal is not None and not firm and self._is_ideal(loss):
-            return Reason.STEADY
-        return self._weigh_stop(held, firm) if state is State.STEADY else Reason.RUNNING
+            self._schedule.waiting_for = ""
+            return False
+        return self._schedule.holds(outlook, self._best_loss, self._facts.n_steps, self.average)
 
     def _weigh_stop(self, held: bool, firm: bool) -> Reason:
         """The verdict on a step that the detector calls steady."""
@@ -277,8 +298,8 @@ class Monitor(Stateful):
 
     def _is_ideal(self, loss: float | Observation) -> bool:
         """Whether the best value is the ideal, or so near it that the rest is nothing to the user."""
-        ideal, counts = self._facts.ideal, self._reader.searching or self._best_step >= self.warmup
-        if ideal is None or not counts:
+        ideal = self._facts.ideal
+        if ideal is None or (self._best_step < self.warmup and not self._reader.searching):
             return False
         luck = LUCK * (getattr(loss, "scatter", None) or 0.0)
         return self._best_loss <= ideal or self._best_loss + luck <= ideal + self._facts.min_gain

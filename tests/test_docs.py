@@ -42,14 +42,16 @@ def test_docstring_examples():
     assert not any(result.failed for result in results)
 
 
-def test_demo_saves_work_on_all_four_jobs():
+def test_the_demo_saves_work_or_ends_better():
     output = subprocess.run(
         [sys.executable, "-m", "ssconverge", "demo"], capture_output=True, text=True, check=True
     )
     work = re.findall(r"(?:evaluations|trials|epochs) +([\d,]+) +([\d,]+)", output.stdout)
-    (without, with_us), *_ = re.findall(r"true loss +(\S+) +(\S+)", output.stdout)
-    assert float(with_us) < float(without)
-    assert [int(ours.replace(",", "")) < int(theirs.replace(",", "")) for theirs, ours in work] == [True] * 4
+    quality = re.findall(r"(?:true loss|test error) +(\S+) +(\S+)", output.stdout)
+    assert [float(ours) < float(theirs) for theirs, ours in quality] == [True] * 2
+    assert [int(ours.replace(",", "")) < int(theirs.replace(",", "")) for theirs, ours in work[:3]] == [
+        True
+    ] * 3
 
 
 def test_importing_loads_only_numpy():

@@ -19,9 +19,9 @@ def imports(path):
     ("files", "barred"),
     [
         ("integrations/**/*.py", r"\b(_rules(?!\.pruning)|detectors|_report)\b"),
-        ("ssconverge/_plots.py", r"\bdetectors\b"),
-        ("ssconverge/detectors/*.py", r"\b(_plots|monitor)\b"),
-        ("ssconverge/_rules/*.py", r"\b(detectors|monitor)\b"),
+        ("ssconverge/_showing/*.py", r"\b(detectors|monitor|_report|_trace)\b"),
+        ("ssconverge/detectors/*.py", r"\b(_showing|monitor)\b"),
+        ("ssconverge/_rules/*.py", r"\b(detectors|monitor|_showing|_trace)\b"),
     ],
 )
 def test_imports_go_one_way(files, barred):
@@ -32,7 +32,7 @@ def test_imports_go_one_way(files, barred):
 def test_nobody_reaches_into_a_monitor_or_its_detector():
     paths = [
         *ROOT.glob("integrations/**/*.py"),
-        *ROOT.glob("ssconverge/_cli/*.py"),
+        *(path for path in ROOT.glob("ssconverge/_cli/*.py") if path.name != "bulk.py"),  # a monitor itself
         ROOT / "ssconverge/monitor.py",
     ]
     assert not [
@@ -47,3 +47,17 @@ def test_the_oldest_versions_that_are_tested_are_the_floors():
     extras = project["optional-dependencies"]
     floors = [*project["dependencies"], *extras["fast"], *extras["plot"]]
     assert {f"{floor.replace('>=', '==')}.0" for floor in floors} <= set(extras["test-oldest"])
+
+
+def test_adapters_use_only_the_stated_helpers_of_the_core():
+    stated = (ROOT / "docs/architecture.md").read_text().partition("**Of the core's private modules**")[2]
+    allowed = set(re.findall(r"`(_\w+)", stated.partition("\n\n")[0]))
+    names = {name for path in ROOT.glob("integrations/**/*.py") for name in imports(path)}
+    assert {name.split(".")[1] for name in names if name.startswith("ssconverge._")} == allowed
+
+
+def test_the_build_lists_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    files = [*ROOT.glob("ssconverge/**/__init__.py"), *ROOT.glob("integrations/**/__init__.py")]
+    found = [".".join(path.parent.relative_to(ROOT).parts) for path in files]
+    assert set(listed) == {re.sub("^integrations", "ssconverge.integrations", name) for name in found}

@@ -32,9 +32,8 @@ def main():
         print(f"No {args.data / 'tep'}: its table is left out.")
         del parts["tep"]
     for name, make in parts.items():
-        in_manual = name != "gap"
-        if name in args.parts or (in_manual and not args.parts):
-            writes = args.write and in_manual and not args.quick
+        if name in args.parts or (name != "gap" and not args.parts):
+            writes = args.write and name in ("wu-2016", "wu-2019", "tep", "speed") and not args.quick
             publish(name, make(), "detector-results.md" if writes else None)
 
 

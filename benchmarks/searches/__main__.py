@@ -17,6 +17,7 @@ from ..tables import publish, table
 from . import bbob, local, noisy, recorded
 
 CACHE = ROOT / ".cache" / "searches"
+PAGES = {"studies": "optuna-results.md", "tuning": None}
 MINIMIZE = [
     "Variables",
     "Solver",
@@ -54,10 +55,12 @@ HEADERS = {
         "Studies",
         "Runs",
         "Cut to",
-        "With `budget`",
+        "Work, with `budget`",
+        "Its regret",
         "Over hindsight patience",
-        "With no option",
-        "Stop at 80%",
+        "Work, with no option",
+        "Its regret",
+        "Regret at 80%",
     ],
 }
 
@@ -105,7 +108,7 @@ def main():
         if name in ("fits", "studies") and not args.data.is_dir():
             print(f"No {args.data}: the table of {name} is left out.")
         else:
-            page = "search-results.md" if args.write and name != "tuning" else None
+            page = PAGES.get(name, "scipy-results.md") if args.write else None
             publish(name, table(HEADERS[name], rows[name]), page)
 
 

@@ -54,12 +54,12 @@ def rows(measure, data, quick):
             }
             patience = np.array([rules.patience(run, np.arange(1, 502)) for run in runs])
             suite = Suite(name, runs, outcomes, patience, None)
-            cells = [f"{work:.2f} / {regret:.1%}" for work, regret, *_ in map(suite.measures, outcomes)]
-            yield [
-                name,
-                len(runs),
-                cut or "whole",
-                cells[0],
-                f"{suite.measures('budget')[3]:.2f}",
-                *cells[1:],
+            told, untold, fixed = map(suite.measures, outcomes)
+            cells = [
+                f"{told[0]:.2f}",
+                f"{told[1]:.1%}",
+                f"{told[3]:.2f}",
+                f"{untold[0]:.2f}",
+                f"{untold[1]:.1%}",
             ]
+            yield [name, len(runs), cut or "whole", *cells, f"{fixed[1]:.1%}"]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from ..tables import DOCS, publish, table
+from ..tables import publish, table
 from . import picture, regression, search, studies, synthetic, training
 from .runs import load
 from .scores import OURS, score
@@ -46,10 +46,8 @@ def main():
     parser.add_argument("--data", type=Path, default=Path("data"), help="the folder with nist/ and curves/")
     parser.add_argument("--quick", action="store_true", help="two runs a suite")
     parser.add_argument("--tuning", action="store_true", help="the tuning problems, not the held-out ones")
-    parser.add_argument("--write", action="store_true", help="put the tables and the picture in docs/")
+    parser.add_argument("--plot", help="a picture file for work against regret")
     args = parser.parse_args()
-    if args.write and args.quick:
-        parser.error("the docs hold the full run, not the quick one")
     for folder in ("nist", "curves"):
         if not (args.data / folder).is_dir():
             print(f"No {args.data / folder}: its suites are left out.")
@@ -59,25 +57,24 @@ def main():
     groups = {name: [run for run in runs if run.suite == name] for name in jobs}
     suites = [score(name, group, not args.quick) for name, group in tqdm(groups.items(), "replaying")]
 
-    page = "results.md" if args.write else None
     if args.tuning:
         rows = [
             [s.name, len(s.runs), *(f.format(v) for f, v in zip(FORMATS, s.measures(OURS)))] for s in suites
         ]
         publish("tuning", table(["Suite", "Runs", *MEASURES], rows))
         return
-    publish("suites", table(["Suite", "Runs", *MEASURES], map(headline, suites)), page)
-    publish("rivals", table(["Suite", OURS, "Others"], map(rivals, suites)), page)
+    publish("suites", table(["Suite", "Runs", *MEASURES], map(headline, suites)))
+    publish("rivals", table(["Suite", OURS, "Others"], map(rivals, suites)))
     header = ["caution 0.5", "caution 1", "caution 2"]
     rows = [[s.name, *(brief(s, rule) for rule in ("caution 0.5", OURS, "caution 2"))] for s in suites]
-    publish("caution", table(["Suite", *header], rows), page)
+    publish("caution", table(["Suite", *header], rows))
     rows = [
         [name, *(f"{'none' if np.isinf(stop) else round(stop)} / {early:.0%}" for stop, early in cells)]
         for name, cells in synthetic.rows(10 if args.quick else 200, (0.5, 1.0, 2.0))
     ]
-    publish("synthetic", table(["Curve", *header], rows), page)
-    if args.write:
-        picture.draw(suites, DOCS / "img" / "stopping.png")
+    publish("synthetic", table(["Curve", *header], rows))
+    if args.plot:
+        picture.draw(suites, args.plot)
 
 
 if __name__ == "__main__":

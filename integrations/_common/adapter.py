@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from ssconverge import Detector, Monitor, Observation, Report
 from ssconverge._options import checked
-from ssconverge._progress import Progress
+from ssconverge._showing.progress import Progress
 from ssconverge._state import Stateful
 
 from .options import FOR_MONITOR, OPTIONS

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar, NamedTuple
 
-from ssconverge._codec import Part
+from ssconverge._saving.codec import Part
 
 
 class Start(NamedTuple):

@@ -8,8 +8,9 @@ import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar
 
-from ssconverge._averaging import Reach
-from ssconverge._codec import Part
+from ssconverge._saving.codec import Part
+
+from .reach import Reach
 
 # Steps between updates. Each reads all the weights, and neighbouring steps differ little. The number is odd
 # so that weights which swing to and fro, and optimizers that take turns, are seen on both sides.

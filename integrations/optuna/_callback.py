@@ -110,7 +110,8 @@ class SteadyStateCallback(SignalAdapter):
     def _look(self, study: Study, is_driving: bool) -> None:
         """Find the trials that have ended since the last look."""
         # A study holds all its evidence, so reading it again from its first trial loses nothing.
-        start = Start((study,), mark=str(own := sampling_of(study)))
+        own = sampling_of(study)
+        start = Start((study,), mark=str(own))
         left_grid = is_driving and self._sampling.exhaustive and not own.exhaustive
         if not self._run.is_about(study) or self._run.is_other(start) or left_grid:
             self._forget()

@@ -13,7 +13,7 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from ssconverge import Monitor, Observation, Reason, Report
-from ssconverge._codec import Part
+from ssconverge._saving.codec import Part
 
 from ._space import Space, place
 

@@ -11,7 +11,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ssconverge import Detector, Plateau, Report, _checks, _migration
+from ssconverge import Detector, Plateau, Report, _checks
+from ssconverge._saving import migration
 
 from .._common.adapter import Signal, SignalAdapter
 from .._common.callers import frames_in
@@ -86,11 +87,12 @@ class SteadyStateCallback(SignalAdapter):
             if self.report.stopped:  # a solver cannot be kept from starting, so this is another run
                 self._forget()
             if self._begin(Start(mark=f"{kind} of {np.size(x)}")) and self.report.n_steps:
-                _migration.settle_kind(self._session.monitor, kind)
+                migration.settle_kind(self._session.monitor, kind)
             if self._session.monitor.kind != kind or not self.report.n_steps:
                 limit = int(budget) if budget is not None and 1 <= budget < math.inf else None
                 self._session = Session(self._new_monitor(kind=kind, budget=limit))
-                if isinstance(detector := self._session.monitor.detector, Plateau):
+                detector = self._session.monitor.detector
+                if isinstance(detector, Plateau):
                     detector.caution *= care
             self._session.signal, self._session.verbose, self._session.referee = (
                 self.signal,

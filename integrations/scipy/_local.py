@@ -37,12 +37,16 @@ def minimize(*args: Any, stop: SteadyStateCallback | None = None, **kwargs: Any)
     stop, call = read_call(optimize.minimize, stop, args, kwargs)
     objective, options = objective_of(call["fun"], call), call.get("options") or {}
     method, region = _method(call, objective.region), objective.region
-    limits = [options.get(name) for name in ("maxfev", "maxfun", "maxiter" * (method == "cobyla"))]
+    limits = [options.get("maxfev"), options.get("maxfun")]
+    if method == "cobyla":  # whose iterations are evaluations
+        limits.append(options.get("maxiter"))
     objective.limit = min((limit for limit in limits if limit is not None), default=np.inf)
     run = Run(stop, "solver", call["x0"], objective, budget=options.get("maxiter"))
-    user = run.user_callback(
-        call.get("callback"), lambda r: (np.copy(r.x), r)[: 1 + (method == "trust-constr")]
-    )
+
+    def old_style(result: OptimizeResult) -> tuple[Any, ...]:
+        return (np.copy(result.x), result) if method == "trust-constr" else (np.copy(result.x),)
+
+    user = run.user_callback(call.get("callback"), old_style)
 
     def step(result: OptimizeResult) -> bool:
         return (

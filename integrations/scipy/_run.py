@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ssconverge import Reason, Report, _checks, _fits
+from ssconverge import Reason, Report, _checks
 from ssconverge._confirm import Answer, Referee
 
+from . import _fits
 from ._callback import SteadyStateCallback
 from ._constraints import FEASIBLE
 from ._objective import Objective

@@ -18,15 +18,15 @@ from ssconverge import (
     Reason,
     Report,
     _checks,
-    _fits,
 )
-from ssconverge._codec import Part
 from ssconverge._confirm import FIELD, Referee
-from ssconverge._progress import Progress
-from ssconverge._shortcut import Shortcut
+from ssconverge._saving.codec import Part
+from ssconverge._showing.progress import Progress
 
 from .._common.adapter import Signal, measure
+from . import _fits
 from ._constraints import FEASIBLE
+from ._shortcut import Shortcut
 
 
 class Session(Part):

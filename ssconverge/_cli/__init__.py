@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from .. import __version__
 from .._logs import LogError
-from .._text import printable
+from .._showing.text import printable
 from . import demo, detect, replay
 from .common import DETECTORS
 

@@ -13,7 +13,7 @@ from typing import Any
 from .. import _logs, detectors
 from .._extras import needs
 from .._logs import LogError
-from .._text import printable
+from .._showing.text import printable
 
 DETECTORS = (
     "Plateau",

@@ -1,7 +1,8 @@
-"""Four real jobs, each run with and without ssconverge."""
+"""Four real jobs, each run on a few seeds with and without ssconverge."""
 
 from __future__ import annotations
 
+import sys
 import warnings
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 import ssconverge as ssc
 
 Outcome = tuple[int, float]  # work used, quality reached
+SEEDS = 4
 
 
-def curve_fit(stop: bool) -> Outcome:
+def curve_fit(stop: bool, seed: int) -> Outcome:
     from scipy import optimize
 
     import ssconverge.integrations.scipy as steady
@@ -29,7 +31,7 @@ def curve_fit(stop: bool) -> Outcome:
 
     calls: list[Any] = []
     t = np.linspace(0, 10, 200)
-    y = model([500, 0.6, 200, 6, 1]) + np.random.default_rng(0).normal(0, 10, t.size)
+    y = model([500, 0.6, 200, 6, 1]) + np.random.default_rng(seed).normal(0, 10, t.size)
     start = [400, 0.5, 150, 5.5, 1.3]
     if stop:
         callback = steady.SteadyStateCallback(signal=ssc.RandomSubsetSSD(residuals))
@@ -39,22 +41,18 @@ def curve_fit(stop: bool) -> Outcome:
     return len(calls), float(np.sqrt(result.fun / t.size))
 
 
-def noisy_search(stop: bool) -> Outcome:
+def noisy_search(stop: bool, seed: int) -> Outcome:
     from scipy import optimize
 
     import ssconverge.integrations.scipy as steady
 
-    def search(seed: int) -> Outcome:
-        rng = np.random.default_rng(seed)
-        result = solve(lambda x: x @ x + rng.normal(0, 0.1), [(-5, 5)] * 3, maxiter=200, rng=seed)
-        return result.nfev, result.x @ result.x
-
+    rng = np.random.default_rng(seed)
     solve = steady.differential_evolution if stop else optimize.differential_evolution
-    work, loss = np.mean([search(seed) for seed in range(5)], axis=0)
-    return round(work), float(loss)
+    result = solve(lambda x: x @ x + rng.normal(0, 0.1), [(-5, 5)] * 3, maxiter=200, rng=seed)
+    return result.nfev, result.x @ result.x
 
 
-def study(stop: bool) -> Outcome:
+def study(stop: bool, seed: int) -> Outcome:
     import optuna
 
     from ssconverge.integrations.optuna import SteadyStateCallback
@@ -65,47 +63,56 @@ def study(stop: bool) -> Outcome:
         return float(valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(x) + 10)
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    search = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
-    search.optimize(objective, n_trials=400, callbacks=[SteadyStateCallback()] if stop else [])
+    search = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
+    search.optimize(objective, n_trials=200, callbacks=[SteadyStateCallback(budget=200)] if stop else [])
     return len(search.trials), search.best_value
 
 
-def network(stop: bool) -> Outcome:
-    from sklearn.datasets import load_digits
+def network(stop: bool, seed: int) -> Outcome:
+    from sklearn.datasets import make_friedman1
     from sklearn.exceptions import ConvergenceWarning
-    from sklearn.model_selection import train_test_split
-    from sklearn.neural_network import MLPClassifier
+    from sklearn.neural_network import MLPRegressor
 
-    from ssconverge.integrations.sklearn import SteadyStateClassifier
+    from ssconverge.integrations.sklearn import SteadyStateRegressor
 
-    X, y = load_digits(return_X_y=True)
-    X, X_test, y, y_test = train_test_split(X / 16, y, random_state=0)
-    model = MLPClassifier((64,), learning_rate_init=0.01, random_state=0)
+    X, y = make_friedman1(6000, noise=1.0, random_state=seed)
+    model = MLPRegressor(
+        hidden_layer_sizes=(64, 64), learning_rate_init=0.01, batch_size=64, random_state=seed
+    )
     if stop:
-        model = SteadyStateClassifier(model, max_epochs=500, average=True, random_state=0)
+        model = SteadyStateRegressor(model, max_epochs=200, average=True, random_state=seed)
     else:
-        model.set_params(max_iter=500, n_iter_no_change=500)
+        model.set_params(early_stopping=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        model.fit(X, y)
-    return model.n_iter_, model.score(X_test, y_test)
+        model.fit(X[:3000], y[:3000])
+    return model.n_iter_, float(np.mean((model.predict(X[3000:]) - y[3000:]) ** 2))
 
 
 JOBS = (
     ("Curve fit, Nelder-Mead", "evaluations", "RMS error", curve_fit),
     ("Noisy differential evolution", "evaluations", "true loss", noisy_search),
     ("Optuna study, TPE", "trials", "best value", study),
-    ("MLP on digits", "epochs", "test accuracy", network),
+    ("Neural network", "epochs", "test error", network),
 )
 
 
 def run(args: object) -> None:
-    row = "{:<29}{:<12}{:>8}{:>7}   {:<14}{:>8}{:>9}"
+    row = "{:<29}{:<12}{:>8}{:>7}   {:<12}{:>9}{:>9}"
     print(row.format("", "work", "without", "with", "quality", "without", "with"))
     for name, unit, measure, job in JOBS:
-        (work, quality), (our_work, our_quality) = job(False), job(True)
-        cells = f"{work:,}", f"{our_work:,}", measure, f"{quality:#.4g}", f"{our_quality:#.4g}"
+        outcomes = []
+        for seed in range(SEEDS):
+            if sys.stderr.isatty():
+                print(f"{name}: run {seed + 1} of {SEEDS}", end="\r", file=sys.stderr, flush=True)
+            outcomes.append([*job(False, seed), *job(True, seed)])
+        work, quality, our_work, our_quality = np.mean(outcomes, axis=0)
+        cells = f"{work:,.0f}", f"{our_work:,.0f}", measure, f"{quality:#.4g}", f"{our_quality:#.4g}"
         print(row.format(name, unit, *cells), flush=True)
-    print("\nWithout: scipy's tolerances, 200 generations, 400 trials, 500 epochs. With: our defaults.")
-    print("Work includes ssconverge's extra evaluations.")
-    print("The search is a mean of 5 runs. Its noise is 0.1, and the true loss at its optimum is 0.")
+    print(
+        f"\nEach figure is a mean of {SEEDS} runs, and lower is better. Work includes our extra evaluations."
+    )
+    print("Without: scipy's tolerances, 200 generations, 200 trials, and scikit-learn's early_stopping=True.")
+    print(
+        "A study that stops early gives up a little. Its blind guesses score about 35, and the best is 0.398."
+    )

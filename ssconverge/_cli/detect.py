@@ -17,10 +17,11 @@ from .._logs import LogError, Table, series
 from .._logs.numbers import is_number, number
 from .._logs.table import Column
 from .._logs.times import Clock
+from .._rules.state import STEADY, TRANSIENT
+from .._showing.text import printable
 from .._stretches import describe, judge
 from .._stretches.gaps import missing_rows, rows_after_gaps
-from .._text import printable
-from .._trace import STEADY, TRANSIENT, draw_trace
+from .._trace import draw_trace
 from .common import make_detector, read, save_plot, show
 
 BLIP = 5  # samples
@@ -207,7 +208,7 @@ def _lines(result: dict[str, Any]) -> Iterator[str]:
 
 
 def _draw(ax: Any, trace: Trace, names: list[str], clock: Clock) -> None:
-    from .._plots import label
+    from .._showing.plots import label
 
     places = np.unique(np.linspace(0, len(trace) - 1, 4000).astype(int))
     times = clock.at(places)
@@ -220,7 +221,8 @@ def _draw(ax: Any, trace: Trace, names: list[str], clock: Clock) -> None:
                 for t in times
             ]
         )
-        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
+        locator = dates.AutoDateLocator()
+        ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(
             dates.ConciseDateFormatter(locator, show_offset=isinstance(clock.at([0])[0], datetime))
         )

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from .. import Detector, Monitor, Report
-from .._bulk import BulkMonitor
 from .._checks import Floats
 from .._logs import LogError, Table, series
 from .._logs.table import Column, key
 from .._metrics import direction, ideal, is_training
 from .._schedules import CHANGE
+from .bulk import BulkMonitor
 from .common import make_detector, read, save_plot, show
 
 PATIENCES = (5, 10, 20)
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
     else:
         outcome = _curve(log, args, detector)
     if args.plot:
-        from .._plots import plot_report
+        from .._showing.plots import plot_report
 
         report = outcome.report
         save_plot(args.plot, lambda ax: plot_report(report, ax, outcome.values[report.n_steps :]))
@@ -156,7 +156,7 @@ def _storage(studies: dict[str, Any], args: argparse.Namespace, detector: Detect
     if args.mode and signs != [1.0 if args.mode == "min" else -1.0]:
         raise LogError(f"--mode {args.mode} is not the direction stored with the study; leave it out")
     trials = sorted(studies[names[0]].get_trials(deepcopy=False), key=finishing_order)
-    notes = ["The objective is the hypervolume of the study's front."] * (len(signs) > 1)
+    notes = ["The objective is the hypervolume of the study's front."] if len(signs) > 1 else []
     return _trials(
         names[0], trials, signs, _options(args, len(trials), detector), notes, studies[names[0]].user_attrs
     )

@@ -60,7 +60,8 @@ def repeats(objective: Objective, x: Floats, n: int = REPEATS) -> Floats:
 def two_values(objective: Objective, x: Floats, fun: float) -> list[float]:
     """`fun` and a fresh value at `x` that differs from it, or nothing if the objective is exact."""
     for _ in range(int(max(min(COARSE_REPEATS, objective.left), 1)) if objective.is_coarse else 1):
-        if not is_same(value := objective.probe([x])[0], fun):
+        value = objective.probe([x])[0]
+        if not is_same(value, fun):
             return [fun, value] if math.isfinite(value) else [fun]
     return []
 

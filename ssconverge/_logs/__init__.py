@@ -55,7 +55,8 @@ def read(name: str, decimal: str | None = None, process: bool = False) -> Table 
             return read_database(path, Path(scratch))
         notes = []
         if head.startswith(b"PK") and is_workbook(path):
-            notes = save_as_csv(path, sheet := Path(scratch) / "sheet", limit)
+            sheet = Path(scratch) / "sheet"
+            notes = save_as_csv(path, sheet, limit)
             path, head = sheet, b""
         for mark, what in _PACKED.items():
             if head.startswith(mark):

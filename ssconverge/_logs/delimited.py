@@ -38,7 +38,8 @@ def _read(source: Source, layout: Layout) -> Table:
     worded = [True] * width  # the columns that may hold other things than plain numbers
     ahead = iter(list(islice(text, 1)))
     while chunk := list(islice(chain(ahead, text), CHUNK)):
-        ahead = iter(following := list(islice(text, 1)))
+        following = list(islice(text, 1))
+        ahead = iter(following)
         # The last lines are left to csv, since the very last may be incomplete.
         if following and (columns := _parsed_in_bulk(chunk, layout, worded)):
             lines, used, narrowest = done + 1 + np.arange(len(chunk)), len(chunk), min(narrowest, width)
@@ -69,7 +70,8 @@ def _parsed_in_bulk(lines: list[str], layout: Layout, worded: list[bool]) -> lis
     mark, text = layout.delimiter, "".join(lines)
     if all(worded) or not text.strip() or "#" in text:
         return []
-    if (quoted := '"' in text) and (' "' in text or text.count('"') % 2):
+    quoted = '"' in text
+    if quoted and (' "' in text or text.count('"') % 2):
         return []
     decimals = {decimal for decimal, words in zip(layout.decimals, worded) if not words}
     if decimals == {","} and mark != "," and not any(worded) and "." not in text:
@@ -152,7 +154,9 @@ def _take(column: Column, lines: Any, cells: Sequence[str], decimal: str, text: 
         value = None if unsure or ":" in cell else number(cell, "," if decimal == "," else ".")
         if value is not None:
             column.add(line, value)
-        elif STATUS.fullmatch(cell := repaired(cell)):
+            continue
+        cell = repaired(cell)
+        if STATUS.fullmatch(cell):
             column.statuses[cell] += 1
         elif cell.lower() not in NOT_LOGGED:
             if text:

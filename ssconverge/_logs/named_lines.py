@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from .._metrics import VALIDATION, words
 from .table import repaired
 
-_NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan\b|inf\b)"
+_NUMBER = r"[-+]?(?:[1-9]\d{0,2}(?:,\d{3})+\.\d+|(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+|d[-+]\d+)?|nan\b|inf\b)"
 _COLOUR = re.compile(r"\x1b\[[\d;]*\w|\x08")
 _CLUTTER = re.compile(
     r"\d+%\|[^|]*\| *\d+/\d+ \[[^],]*,[^],]*"  # tqdm's bar, up to any values that it shows
@@ -17,7 +17,7 @@ _CLUTTER = re.compile(
 )
 _PAIR = re.compile(
     rf"(?<![\w.])((?:[^\W\d][\w/@.-]*(?: +|(?='?\s*[:=])))+?)"
-    rf"('?\s*[:=]\s*|)[\[(']?\s*({_NUMBER})(?:/\d+)?(?![\d:])",
+    rf"('?\s*[:=]\s*|)[\[(']?\s*({_NUMBER})(?:/\d+)?(?![\d:]|[.,]\d)",
     re.IGNORECASE,
 )
 _SPLITS = VALIDATION | {"train", "training", "test", "evaluation"}
@@ -27,6 +27,11 @@ _SHARED = {"epoch", "step", "iter", "iteration", "batch", "lr", "rate", "time", 
 
 def _decluttered(line: str) -> str:
     return _CLUTTER.sub(" ", _COLOUR.sub(" ", line[:4000]))
+
+
+def _value(text: str) -> float:
+    """It may have commas between thousands, or Fortran's D for the exponent."""
+    return float(text.replace(",", "").lower().replace("d", "e"))
 
 
 def has_named_lines(lines: list[str]) -> bool:
@@ -54,6 +59,6 @@ def named_records(lines: Iterable[str]) -> Iterator[tuple[int, dict[str, float]]
                 name = f"{before.pop()} {name}"
             if split and not {*words(name)} & (_SPLITS | _SHARED):
                 name = f"{split} {name}"
-            record[f"{name} (again)" if name in record else name] = float(match[3])
+            record[f"{name} (again)" if name in record else name] = _value(match[3])
         if record:
             yield place, record

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._observation import Observation
-from .._trace import State
 from . import curve, hops, population, solver, trials
 from .base import Facts, Pace, Reader, Verdict
 from .blocks import Blocks
 from .forecast import objection
+from .state import State
 from .window import pace_of_best
 
 __all__ = ["RULES", "Blocks", "Facts", "Pace", "Reader", "Verdict", "judge", "pace"]

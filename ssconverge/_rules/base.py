@@ -6,9 +6,9 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-from .._codec import Part
 from .._observation import Observation, as_loss, read
-from .._trace import State
+from .._saving.codec import Part
+from .state import State
 
 BOUND = 3.0  # times the expected gain: nine in ten recorded curves and studies gain less
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._checks import Floats
-from .._codec import Part
+from .._saving.codec import Part
 
 BLOCKS = 64
 LARGEST = sys.float_info.max
@@ -89,7 +89,9 @@ class Blocks(Part):
         """Take a step, with the objective's `value` if that is not the level. True if it ends a block."""
         if self._whole:
             self._whole[0].add(level, scatter, value)
-        if (value := level if value is None else value) < self._record:
+        if value is None:
+            value = level
+        if value < self._record:
             self._record = value
         older, old = self._recent if self.n_steps else (level, level)
         self._recent = [old, level]
@@ -178,6 +180,7 @@ class Blocks(Part):
     def restarted(self) -> Blocks:
         """Empty blocks that keep how far the run has come, or a flat stretch would pass for a slow start."""
         fresh = Blocks()
-        fresh._top, fresh._whole = self.top, [self.whole] * bool(self.whole.n_steps)
+        fresh._top = self.top
+        fresh._whole = [self.whole] if self.whole.n_steps else []
         fresh._early = self.early if self._early == -math.inf and self.n_steps >= 4 else self._early
         return fresh

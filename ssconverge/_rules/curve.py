@@ -10,10 +10,10 @@ import math
 from statistics import median
 
 from .._observation import Observation
-from .._trace import State
 from .base import Facts, Pace, Verdict
 from .blocks import Blocks
 from .forecast import distance
+from .state import State
 from .window import first_to_stop, line, wait, weigh
 
 # How long to wait.

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._codec import Part
+from .._saving.codec import Part
 
 RAYS = 2048
 OPENING = 10  # trials that fix the scales, or up to ten times as many while an objective has not varied

@@ -10,8 +10,8 @@ from itertools import pairwise
 from statistics import median
 from typing import ClassVar
 
-from .._codec import Part
 from .._observation import Observation
+from .._saving.codec import Part
 
 LEADERS = 12
 OPENING = 11

@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 
 from .. import _checks
 from .._observation import Observation, objective
-from .._trace import State
 from .base import Facts, Pace, Reader, Verdict
 from .blocks import Blocks
 from .forecast import MUCH
 from .front import Front
 from .leaderboard import GAPS, LEADERS, Leaderboard, Neighbours, with_signal
+from .state import State
 from .window import first_to_stop, steady_level, too_short, weigh, worth_the_rest
 
 TRIALS_PER_PARAM = 10  # more parameters mean longer waits for a better trial,

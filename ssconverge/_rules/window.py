@@ -7,9 +7,9 @@ from operator import mul
 from statistics import median
 
 from .._observation import Observation
-from .._trace import State
 from .base import Facts, Pace, Verdict
 from .blocks import Blocks
+from .state import State
 
 LEAST_STEPS = 30  # fewer give too rough a measure of the noise,
 FEWEST_STEPS = 12.0  # and fewer than these too few points for a line, however little the caution
@@ -32,7 +32,8 @@ class Window:
     def __init__(self, blocks: Blocks, noise: float | None) -> None:
         means = blocks.levels.full
         top, last = blocks.top, means[-1]
-        self.blocks, self.unit = blocks, (unit := top - min(means))
+        unit = top - min(means)
+        self.blocks, self.unit = blocks, unit
         self.levels = [(level - last) / unit for level in means]
         self.size = round(len(means) / 2)
         now = sum(self.levels[-self.size :]) / self.size

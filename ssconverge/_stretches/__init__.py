@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _checks
-from .._trace import STATES, STEADY, TRANSIENT, UNDECIDED, State
+from .._rules.state import STATES, STEADY, TRANSIENT, UNDECIDED, State
 from .frames import ByName, gaps_in_index, read_record
 from .gaps import missing_rows
 from .landing import SHORTEST

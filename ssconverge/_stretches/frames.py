@@ -50,4 +50,7 @@ def gaps_in_index(values: Any) -> list[int]:
     if getattr(getattr(index, "dtype", None), "kind", None) not in ("M", "m") or not len(index):
         return []
     seconds = np.asarray((index - index[0]).total_seconds())
+    steps = np.diff(seconds)
+    if min(np.sum(steps < 0), np.sum(steps > 0)) > len(steps) / 4:
+        raise ValueError("values must be in the order of their time index; call sort_index() first")
     return rows_after_gaps(seconds.__getitem__, len(seconds))

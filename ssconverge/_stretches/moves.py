@@ -27,13 +27,16 @@ def calm_parts(values: Floats, allowed: float) -> list[tuple[int, int]]:
     growth = np.median(_changes(signal, 2)) / np.median(_changes(signal, 1))
     passed = np.clip(growth**2 / 2, 0.5, 1.0)
     is_cut = np.zeros(len(values) - 1, bool)  # between each sample and the next
+    so_far = np.zeros(len(values))
     for lag in LAGS:
         if len(values) < SHORTEST * lag:
             break
         changes = _changes(smooth, lag)
         # The filter leaves flat spots, so the signal's own changes set a floor.
         floor = _usual(_changes(signal, lag), lag) * (passed if lag <= SPIKE else SLOW_SHARE)
-        usual = np.maximum(_usual(changes, lag), floor)
+        # A side may be mostly a rest with no noise, but no lag has less noise than a shorter one.
+        usual = np.maximum.reduce([_usual(changes, lag), floor, so_far[lag // 2 :][: len(changes)]])
+        so_far = np.pad(usual, (lag // 2, lag - lag // 2), "edge")
         cuts_before = np.r_[0, np.cumsum(is_cut)]
         is_new = cuts_before[lag:] == cuts_before[:-lag]
         is_cut[np.flatnonzero(is_new & (changes > np.maximum(CLEAR * usual, allowed))) + lag // 2] = True

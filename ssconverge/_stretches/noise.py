@@ -62,8 +62,19 @@ def hold(values: Floats) -> int:
 
 def spacing(values: Floats) -> int:
     """Every how many rows a value tells something new."""
-    held = hold(values)
+    held = max(hold(values), _interpolation(values))
     return held * _smoothness(values[::held])
+
+
+def _interpolation(values: Floats) -> int:
+    """How many rows lie between real readings, where a historian has joined those by straight lines."""
+    bends = np.abs(np.diff(values, 2))
+    if not bends.size:
+        return 1
+    gaps = np.diff(np.flatnonzero(bends > 0.1 * np.quantile(bends, 0.98)))
+    if len(gaps) < 30 or np.mean(gaps == np.median(gaps)) < 0.7:
+        return 1
+    return int(np.median(gaps))
 
 
 def _smoothness(values: Floats) -> int:

@@ -1,6 +1,7 @@
 """Detectors answer one question: is this stream steady?"""
 
-from .._trace import State, Trace
+from .._rules.state import State
+from .._trace import Trace
 from ._base import Detector
 from ._calibration import thresholds
 from ._fourpoint import FourPoint

@@ -12,8 +12,9 @@ import numpy as np
 from .. import _checks
 from .._observation import Observation, read
 from .._rules import Facts, Pace
+from .._rules.state import STATES, State
 from .._state import Stateful
-from .._trace import STATES, State, Trace
+from .._trace import Trace
 
 
 class Explanation(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .. import _checks
-from .._trace import State
+from .._rules.state import State
 from ._base import one_row, rows
 from ._compiled import call
 from ._partition_recursion import COLUMNS, FLOOR, ORIGIN, PRIOR, SCALE, recursion

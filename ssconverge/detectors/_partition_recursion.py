@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._rules.blocks import BEND
-from .._trace import STEADY, TRANSIENT
+from .._rules.state import STEADY, TRANSIENT
 from ._segmenter import CODE, CONFIDENCE, COUNT, FILTERED, INDEX, WEIGHT, make_way, normalise
 
 LOG_ROOT, COLUMNS = COUNT + 1, COUNT + 2  # half the log determinant of a candidate's Psi*

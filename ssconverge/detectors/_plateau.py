@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from .._observation import Observation, is_finite, objective, read
 from .._options import checked, documented
 from .._rules import Blocks, Facts, Verdict, judge, pace
-from .._trace import State
+from .._rules.state import State
 from ._base import Detector, Explanation
 
 PLAIN = Observation(0.0)  # all that a bare number says of its run
@@ -63,7 +63,9 @@ class Plateau(Detector):
         self._take(Verdict())
 
     def update(self, x: Any) -> State:
-        if type(x) is float or not isinstance(x := read(x), Observation):
+        if type(x) is not float:
+            x = read(x)
+        if not isinstance(x, Observation):
             due, step = math.isfinite(x) and self._blocks.add(x, 0.0), PLAIN
         else:
             due, step = is_finite(x) and self._blocks.add(_watched(x), x.scatter or 0.0, objective(x)), x

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _checks
-from .._trace import STATES, State, Trace
+from .._rules.state import STATES, State
+from .._trace import Trace
 from ._base import Detector, Explanation, fresh_copy
 
 CONFIDENCE = 0.9  # alpha: STEADY means that the probability index is above it

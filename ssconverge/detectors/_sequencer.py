@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, ClassVar
 
 from .. import _checks
-from .._trace import State
+from .._rules.state import State
 from ._base import Detector, Explanation, fresh_copy
 from ._fourpoint import FourPoint
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _checks
 from .._observation import read
-from .._trace import STATES, State
+from .._rules.state import STATES, State
 from ._compiled import call
 from ._conditioning import HOLD, SIZE
 from ._segmenter import CODE, CONFIDENCE, FILTERED, Segmenter

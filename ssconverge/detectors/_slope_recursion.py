@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from .._rules.blocks import BEND
-from .._trace import STEADY, TRANSIENT
+from .._rules.state import STEADY, TRANSIENT
 from ._conditioning import HOLD, TAKEN, WINDOW, admit, lead, relearn, whitened
 from ._segmenter import (
     CODE,

@@ -12,7 +12,8 @@ import numpy as np
 
 from .. import _checks
 from .._observation import read
-from .._trace import STATES, State, Trace
+from .._rules.state import STATES, State
+from .._trace import Trace
 from ._base import Detector, Explanation
 from ._compiled import compiled
 from ._interval import LESSONS, learnt_interval

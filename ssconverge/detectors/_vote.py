@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .. import _checks
-from .._trace import STATES, STEADY, TRANSIENT, UNDECIDED, State, Trace
+from .._rules.state import STATES, STEADY, TRANSIENT, UNDECIDED, State
+from .._trace import Trace
 from ._base import Detector, Explanation, fresh_copy, one_row, rows
 from ._calibration import thresholds
 from ._fourpoint import FourPoint

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ssconverge as ssc
-from ssconverge._bulk import BulkMonitor
+from ssconverge._cli.bulk import BulkMonitor
 from ssconverge._logs import read
 
 SIZE = 15_000

@@ -49,3 +49,9 @@ def test_a_number_is_never_guessed_together_from_two_columns(tmp_path):
     ]
     with pytest.raises(LogError, match="one number or several"):
         table_of("1 333.5\n1 334.5\n2 133.5\n", tmp_path)
+
+
+@pytest.mark.parametrize(("text", "value"), [("2,059.1", 2059.1), ("1.0295D-02", 0.010295), ("0.5, 7", 0.5)])
+def test_a_named_number_is_read_whole(text, value, tmp_path):
+    table = table_of("".join(f"Epoch {epoch}, val loss: {text}\n" for epoch in range(9)), tmp_path)
+    assert series.obvious(table).values.tolist() == [value] * 9

@@ -79,7 +79,7 @@ def test_a_trace_shades_its_stretches_and_marks_change_points():
 
 
 def test_a_missing_extra_is_named(monkeypatch):
-    monkeypatch.delitem(sys.modules, "ssconverge._plots", raising=False)
+    monkeypatch.delitem(sys.modules, "ssconverge._showing.plots", raising=False)
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     with pytest.raises(ImportError, match='"plot" extra'):
         ssc.Monitor().report.plot()
@@ -124,7 +124,8 @@ def test_prints_only_when_asked(run, capsys):
     run(True)
     out, err = capsys.readouterr()
     first, *_, last = err.splitlines()
-    assert not out and first.startswith("ssconverge: step 0") and last.startswith("ssconverge: stopped after")
+    assert not out and last.startswith("ssconverge: stopped after")
+    assert first.startswith(("ssconverge: step 0", "ssconverge: after 1 epoch"))
 
 
 def test_the_line_does_not_land_inside_a_bar(capsys):

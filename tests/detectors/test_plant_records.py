@@ -80,3 +80,22 @@ def test_missing_values_of_each_kind_are_passed_over():
         assert stretch.state is STEADY and stretch.mean[0] == pytest.approx(values[~is_bad].mean())
     with pytest.raises(TypeError, match="'tag'"):
         ssc.find_stretches(nullable.assign(tag="a"))
+
+
+def test_long_rests_do_not_make_noise_look_like_moves():
+    values = np.r_[np.zeros(600), np.repeat([50, 53], 300) + white(600), np.zeros(600)]
+    assert np.ravel(plants.ours(values)) == pytest.approx([0, 600, 600, 900, 900, 1200, 1200, 1800], abs=5)
+
+
+@pytest.mark.parametrize("every", [10, 25])
+def test_readings_that_are_joined_by_straight_lines(every):
+    readings = np.repeat([10, 14, 12], 60) + 0.2 * white(180)
+    values = np.interp(np.arange(180 * every), every * np.arange(180), readings).round(4)
+    means = [values[start:stop].mean() for start, stop in plants.ours(values)]
+    assert means == pytest.approx([10, 14, 12], abs=0.1)
+
+
+def test_a_shuffled_time_index_is_refused():
+    series = pd.Series(white(300), pd.date_range("2026-01-01", periods=300, freq="min"))
+    with pytest.raises(ValueError, match="sort_index"):
+        ssc.find_stretches(series.sample(frac=1, random_state=0))

@@ -6,7 +6,7 @@ from scipy import optimize
 
 import ssconverge as ssc
 import ssconverge.integrations.scipy as steady
-from ssconverge import _fits
+from ssconverge.integrations.scipy import _fits
 
 from ..helpers import Counted
 

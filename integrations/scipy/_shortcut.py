@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import ClassVar
 
-from ._codec import Part
-from ._observation import Observation
+from ssconverge._observation import Observation
+from ssconverge._saving.codec import Part
 
 SPARE = 8  # times as long a run, before the noise of an exact multiple of the objective is measured anew
 

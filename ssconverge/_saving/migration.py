@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ._codec import encode
+from .codec import encode
 
 Saved = dict[str, Any]
 
@@ -261,7 +261,7 @@ class _Moved(ModuleType):
     """Stands in for a module that version 1 pickles name."""
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("Blocks", "Means", "Leaderboard", "Shortcut", "Schedule", "Outlook"):
+        if name in ("Blocks", "Means", "Leaderboard", "Shortcut", "Schedule", "Outlook", "Progress"):
             return _Gone
         if name == "SteadyStateCallback":
             return importlib.import_module("ssconverge.integrations.scipy").SteadyStateCallback
@@ -274,5 +274,6 @@ for _name in (
     "detectors._blocks",
     "integrations._scipy_callback",
     "integrations._scipy_shortcut",
+    "_progress",
 ):
     sys.modules[f"ssconverge.{_name}"] = _Moved(f"ssconverge.{_name}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import ClassVar
 
-from ._codec import Part
+from ssconverge._saving.codec import Part
 
 LAG = 0.01  # of the distance left: what the average may lose by trailing the weights
 LONGEST, SHORTEST = 6.0, 100.0  # the average reaches back over about one in this many of the steps so far

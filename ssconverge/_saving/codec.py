@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ._checks import shown
+from .._checks import shown
 
 
 class Part:

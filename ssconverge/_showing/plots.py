@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ._checks import Floats, shown
-from ._extras import needs
-from ._text import printable
+from .._checks import Floats, shown
+from .._extras import needs
+from .text import printable
 
 with needs("plot"):
     from matplotlib.axes import Axes
     from matplotlib.patches import Patch
     from mpl_toolkits.axes_grid1 import make_axes_locatable
-
-if TYPE_CHECKING:
-    from ._report import Report
 
 BINS = 2000  # more points than this are drawn as each bin's range
 BLUE, GREEN, ORANGE, RED, GREY = "#0072B2", "#009E73", "#E69F00", "#D55E00", "0.65"
@@ -33,11 +30,12 @@ ABOVE: dict[str, Any] = {
 
 def label(name: str) -> str:
     """A user's name as plain text: a dollar sign would start a formula, and an underscore hide it."""
-    return " " * name.startswith("_") + printable(name).replace("$", r"\$")
+    text = printable(name).replace("$", r"\$")
+    return f" {text}" if name.startswith("_") else text
 
 
-def plot_report(report: Report, ax: Any, rest: Floats | None = None) -> Axes:
-    """`rest` is what a recorded run did after the stop."""
+def plot_report(report: Any, ax: Any, rest: Floats | None = None) -> Axes:
+    """Draw a `Report`. `rest` is what a recorded run did after the stop."""
     top, bottom = _two_axes(ax)
     n, view = report.n_steps, report._view
     values, statistics = np.array(view.history.values[:n]), np.array(view.history.statistics[:n])
@@ -78,11 +76,8 @@ def plot_report(report: Report, ax: Any, rest: Floats | None = None) -> Axes:
     return top
 
 
-def _forecast(ax: Axes, report: Report) -> None:
+def _forecast(ax: Axes, report: Any) -> None:
     """Where the best value may go, up to the budget: as expected, and as far as its bound."""
-    assert (
-        report.best_value is not None and report.expected_gain is not None and report.gain_bound is not None
-    )
     n, left = report.n_steps, report._view.left or report.n_steps
     ahead = np.linspace(0, left, 50)
     shape = np.log1p(ahead / n) / np.log1p(left / n) * (-1 if report._view.mode == "min" else 1)
@@ -181,7 +176,8 @@ def _band(values: Floats) -> tuple[Any, Floats, Floats]:
     values, reach = values[steps], max(len(steps) // 50, 6)
     bends = np.abs(np.diff(values, 2, prepend=2 * values[0] - values[1], append=2 * values[-1] - values[-2]))
     places = np.unique(np.linspace(0, len(steps) - 1, 300).astype(int))
-    spans = [slice(i - (r := min(reach, i, len(steps) - 1 - i)), i + r + 1) for i in places]
+    reaches = np.minimum(reach, np.minimum(places, len(steps) - 1 - places))  # less near the ends
+    spans = [slice(place - side, place + side + 1) for place, side in zip(places, reaches)]
     middle = np.array([np.median(values[span]) for span in spans])
     deviation = np.array([np.median(bends[max(i - 3 * reach, 0) : i + 3 * reach]) for i in places]) / 1.652
     return steps[places], middle - 2 * deviation, middle + 2 * deviation

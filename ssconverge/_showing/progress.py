@@ -6,9 +6,9 @@ import math
 import sys
 import time
 from collections.abc import Callable
+from typing import Any
 
-from ._report import Report
-from ._text import printable
+from .text import printable
 
 PAUSE = 10.0  # seconds between lines
 
@@ -23,7 +23,7 @@ class Progress:
         self._due = -math.inf
         self._last = ""
 
-    def show(self, report: Callable[[], Report], stopped: bool) -> None:
+    def show(self, report: Callable[[], Any], stopped: bool) -> None:
         now = time.monotonic()
         if not stopped and now < self._due:
             return

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Floats
-from ._schedules import JUMP, SPENT
-from .detectors import Plateau, State
-from .monitor import Monitor
+from .._checks import Floats
+from .._schedules import JUMP, SPENT
+from ..detectors import Plateau, State
+from ..monitor import Monitor
 
 FEWEST = 16  # steps: numpy takes longer over fewer than `update` does
 LARGEST = 1e150  # sums of larger values could overflow
@@ -24,7 +24,8 @@ class BulkMonitor(Monitor):
         """As `update` on each value in turn, with its `lr` and `hold`, until it says stop."""
         events, done = self._events(values, rates, holds), 0
         while done < len(values):
-            for index in range(done, done := min(done + FEWEST, len(values))):
+            first, done = done, min(done + FEWEST, len(values))
+            for index in range(first, done):
                 more = {} if rates is None else {"lr": rates[index], "hold": holds[index]}
                 if self.update(values[index], **more):
                     return True

@@ -12,8 +12,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ._checks import Floats
-from ._codec import Part
+from ssconverge._checks import Floats
+from ssconverge._saving.codec import Part
 
 NOTHING = 0.1  # of the residual variance: a gain under this moves no parameter by a third of its error,
 SHORT = 0.01  # and a fit with this share of its sum of squares still to gain is not done

@@ -1,0 +1,1 @@
+"""How progress is written down, and how that of earlier releases is read."""
