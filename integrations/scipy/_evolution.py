@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import optimize
+from scipy._lib._util import MapWrapper
 from scipy.optimize import Bounds, OptimizeResult
 
 from ._callback import SteadyStateCallback
@@ -27,6 +28,14 @@ def differential_evolution(
     offset makes it fire at once.
     """
     stop, call = read_call(optimize.differential_evolution, stop, args, kwargs)
+    workers = call.get("workers", 1)
+    if callable(workers) or workers == 1:
+        return _evolve(stop, call)
+    with MapWrapper(workers) as pool:  # the pool that scipy would start serves our evaluations too
+        return _evolve(stop, call | {"workers": pool})
+
+
+def _evolve(stop: SteadyStateCallback, call: dict[str, Any]) -> OptimizeResult:
     region = Region(call["bounds"], call.get("constraints"), call.get("integrality"))
     objective = Objective(call["func"], call.get("args") or (), region)
     objective.workers, objective.opaque = call.get("workers", 1), callable(call.get("strategy"))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import multiprocessing
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -27,7 +26,7 @@ class Objective:
         self.region = region
         self.is_constrained = bool(region.constraints)
         self.to_value: Callable[[Any], Any] = lambda returned: returned
-        self.workers: Any = None  # as scipy takes them
+        self.workers: Any = None  # a function like `map`, if the evaluations are to run side by side
         self.vectorized = False
         self.opaque = False  # whether the user's own code decides which points are valid
         self.limit = math.inf  # the user's, on evaluations
@@ -92,9 +91,6 @@ class Objective:
             )
         elif callable(self.workers):
             self.latest = list(self.workers(fun, np.array(points)))
-        elif self.workers not in (None, 1) and len(points) > 2:
-            with multiprocessing.Pool(None if self.workers == -1 else int(self.workers)) as pool:
-                self.latest = pool.map(fun, points)
         else:
             self.latest = list(map(fun, points))
         return np.array([self._value(item) for item in self.latest])

@@ -16,9 +16,7 @@ from .segments import Piece, segment
 
 INDEPENDENT = 5  # a record worth fewer independent samples than this is wandering, not noisy
 STEEPER = 4.0  # a piece is a slice of a longer move, unless that goes on this many times as fast
-SETTLING = (
-    100  # samples: where the tail of a move makes a whole part slope, a last half so long is judged alone
-)
+SETTLING = 100  # samples: where a move's tail makes a whole part slope, a last half so long is judged alone
 WANDER = 4.0  # deviations of a baseline's moving mean: a change within these is part of steady operation
 
 

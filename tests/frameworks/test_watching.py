@@ -1,10 +1,5 @@
 """Which metric is watched, in which direction, and that watching changes nothing."""
 
-import argparse
-import functools
-import math
-import random
-
 import keras
 import lightgbm
 import lightning
@@ -19,6 +14,7 @@ from sklearn.metrics import d2_absolute_error_score
 
 from ssconverge.integrations._training.purity import is_pure
 
+from ..core.test_purity import with_memory
 from ..helpers import replay
 from .harness import (
     FIT,
@@ -38,7 +34,6 @@ from .test_conventions import booster
 from .test_runs import keras_model
 
 BOOSTERS = ["xgboost", "lightgbm"]
-TABLE, COUNTS = {5: 0.1}, []
 
 
 @pytest.mark.parametrize("framework", BOOSTERS)
@@ -176,67 +171,10 @@ def test_ray_takes_the_experiments_metric_and_mode(local_ray, tmp_path):
     assert (stop.report.best_value, stop.report.n_steps) == (3, EXPECTED.n_steps)
 
 
-class Steps:
-    def __init__(self):
-        self.edges = [10, 20]
-
-    def __call__(self, epoch):
-        return 0.1 ** sum(epoch >= edge for edge in self.edges)
-
-    def counting(self, epoch):
-        self.calls = epoch
-        return 1.0
-
-
-def with_memory():
-    rate = 1.0
-
-    def schedule(*_):
-        nonlocal rate
-        rate *= 0.9
-        return rate
-
-    return schedule
-
-
-def test_only_a_function_that_cannot_notice_is_pure():
-    class Config:
-        epochs, seen = 9, ()
-
-        @property
-        def drop(self):
-            self.seen += (1,)
-
-    config, args = Config(), argparse.Namespace(schedule=argparse.Namespace(drop=5), log=[])
-    pure = [
-        lambda epoch: epoch / config.epochs,
-        lambda epoch: 0.1 if epoch < args.schedule.drop else 0.01,
-        lambda epoch, lr: lr * math.exp(-0.1) if epoch > 9 else lr,
-        lambda epoch, lr: lr * TABLE.get(epoch, 1),
-        lambda epoch: float(keras.ops.maximum(np.cos(epoch), 0)),
-        functools.partial(lambda epoch, end: min(1, epoch / end), end=5),
-        Steps(),
-        *transformers.get_cosine_schedule_with_warmup(
-            torch.optim.SGD(network().parameters()), 1, 9
-        ).lr_lambdas,
-    ]
-    rates, rng = iter([1.0]), np.random.default_rng(0)
-    impure = [
-        lambda epoch: config.drop,
-        lambda epoch: args.log.append(epoch),
-        lambda epoch: str(config),
-        with_memory(),
-        Steps().counting,
-        lambda epoch: COUNTS.append(epoch) or 1,
-        lambda epoch: print(epoch) or 1,
-        lambda epoch: next(rates),
-        lambda epoch: random.random(),
-        lambda epoch: np.random.uniform(),  # noqa: NPY002
-        lambda epoch: rng.random(),
-        lambda epoch: torch.rand(1).item(),
-        functools.partial(lambda epoch, other: other(epoch), other=with_memory()),
-    ]
-    assert list(map(is_pure, pure + impure)) == [True] * len(pure) + [False] * len(impure)
+def test_the_frameworks_own_functions_are_told_apart():
+    cosine = transformers.get_cosine_schedule_with_warmup(torch.optim.SGD(network().parameters()), 1, 9)
+    assert is_pure(cosine.lr_lambdas[0]) and is_pure(lambda epoch: float(keras.ops.maximum(epoch, 0)))
+    assert not is_pure(lambda epoch: torch.rand(1).item())
 
 
 @pytest.mark.parametrize("where", ["torch", "keras callback", "keras optimizer"])

@@ -196,6 +196,7 @@ def test_a_stalled_simplex_is_no_success(confirm):
         assert result.success == confirm and (bowl(result.x) < 1 or not confirm)
 
 
+@pytest.mark.filterwarnings("ignore:The residuals show")  # where scipy, too, ends on the plateau
 def test_an_exact_solver_goes_on_from_a_stall():
     x, y = np.array([1, 2, 3, 5, 7, 10]), np.array([110, 150, 150, 190, 215, 225])
 

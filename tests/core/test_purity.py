@@ -1,0 +1,71 @@
+"""Which schedules may be called ahead. That is read from bytecode, so run this on each Python."""
+
+import argparse
+import functools
+import math
+import random
+
+import numpy as np
+
+from ssconverge.integrations._training.purity import is_pure
+
+TABLE, COUNTS = {5: 0.1}, []
+
+
+class Steps:
+    def __init__(self):
+        self.edges = [10, 20]
+
+    def __call__(self, epoch):
+        return 0.1 ** sum(epoch >= edge for edge in self.edges)
+
+    def counting(self, epoch):
+        self.calls = epoch
+        return 1.0
+
+
+def with_memory():
+    rate = 1.0
+
+    def schedule(*_):
+        nonlocal rate
+        rate *= 0.9
+        return rate
+
+    return schedule
+
+
+def test_only_a_function_that_cannot_notice_is_pure():
+    class Config:
+        epochs, seen = 9, ()
+
+        @property
+        def drop(self):
+            self.seen += (1,)
+
+    config, args = Config(), argparse.Namespace(schedule=argparse.Namespace(drop=5), log=[])
+    pure = [
+        lambda epoch: epoch / config.epochs,
+        lambda epoch: 0.1 if epoch < args.schedule.drop else 0.01,
+        lambda epoch, lr: lr * math.exp(-0.1) if epoch > 9 else lr,
+        lambda epoch, lr: lr * TABLE.get(epoch, 1),
+        lambda epoch: float(np.maximum(np.cos(epoch), 0)),
+        functools.partial(lambda epoch, end: min(1, epoch / end), end=5),
+        Steps(),
+    ]
+    rates, rng = iter([1.0]), np.random.default_rng(0)
+    impure = [
+        lambda epoch: config.drop,
+        lambda epoch: args.log.append(epoch),
+        lambda epoch: str(config),
+        with_memory(),
+        Steps().counting,
+        lambda epoch: COUNTS.append(epoch) or 1,
+        lambda epoch: print(epoch) or 1,
+        lambda epoch: next(rates),
+        lambda epoch: random.random(),
+        lambda epoch: np.random.uniform(),  # noqa: NPY002
+        lambda epoch: rng.random(),
+        functools.partial(lambda epoch, other: other(epoch), other=with_memory()),
+    ]
+    assert list(map(is_pure, pure + impure)) == [True] * len(pure) + [False] * len(impure)
