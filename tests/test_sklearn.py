@@ -237,6 +237,7 @@ def test_an_adaptive_rate_is_cut(inner):
     assert np.mean((model.predict(features[1000:]) - target[1000:]) ** 2) < 1.15 * 10**2
 
 
+@pytest.mark.filterwarnings("ignore:The loss was not yet steady")
 def test_settings_that_the_wrapper_replaces_are_named():
     with pytest.warns(UserWarning, match="own tol and max_iter had no effect"):
         SteadyStateClassifier(SGDClassifier(tol=0.1, max_iter=3), scoring="accuracy").fit(X, Y)

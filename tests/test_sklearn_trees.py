@@ -73,6 +73,7 @@ def test_a_booster_is_watched_by_its_own_loss_up_to_its_own_limit(options, loss)
     assert model.n_iter_ == 20 and model.report_.best_value == pytest.approx(loss(target, model.predict(X)))
 
 
+@pytest.mark.filterwarnings("ignore:The loss was not yet steady")
 def test_a_forest_keeps_all_its_trees_and_comes_near_a_far_larger_one():
     test, truth = make_friedman1(2000, 5, noise=2, random_state=1)
     model = SteadyStateRegressor(ensemble.ExtraTreesRegressor(), random_state=0).fit(X, Y)
@@ -80,7 +81,9 @@ def test_a_forest_keeps_all_its_trees_and_comes_near_a_far_larger_one():
     trees = np.array([tree.predict(test) for tree in model.estimator_.estimators_])
     error = np.mean((trees.mean(axis=0) - truth) ** 2)
     assert trees.var(axis=0, ddof=1).mean() / len(trees) < 0.03 * error  # what endless trees would take off
-    whole = SteadyStateClassifier(ensemble.RandomForestClassifier(max_depth=3), validation_fraction=None)
+    whole = SteadyStateClassifier(
+        ensemble.RandomForestClassifier(max_depth=3), validation_fraction=None, max_epochs=60
+    )
     chances = whole.fit(ROWS, LABELS).predict_proba(ROWS)
     assert whole.report_.best_value == pytest.approx(np.mean((chances - np.eye(3)[CLASSES]) ** 2))
 

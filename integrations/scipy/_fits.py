@@ -17,6 +17,7 @@ from ssconverge._saving.codec import Part
 
 NOTHING = 0.1  # of the residual variance: a gain under this moves no parameter by a third of its error,
 SHORT = 0.01  # and a fit with this share of its sum of squares still to gain is not done
+EXACT = 1e-3  # of a parameter's size: a fit of exact data that is so near is done
 LATER = 2  # after a look that finds more to gain, the run grows by this factor before the next
 NEAR = 0.5  # of a parameter's size: a longer step for so small a gain shows a plateau, and no minimum
 SLOW = 0.1  # of the residual variance: a solver that has lately gained less may be done
@@ -30,6 +31,12 @@ class Offset(NamedTuple):
     total: float  # the sum of squares
     variance: float  # of a residual
     move: float  # the Gauss-Newton step's largest, in a parameter's size
+
+    @property
+    def is_short(self) -> bool:
+        """Whether much is left to gain. A fit of exact data always has all to gain, however near it is."""
+        is_exact = self.gain > (1 - SHORT) * self.total and self.move < EXACT
+        return self.gain > SHORT * self.total and not is_exact
 
     @property
     def negligible(self) -> float:

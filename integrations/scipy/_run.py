@@ -132,7 +132,7 @@ class Run:
         result.report = session.report
         if offset is None or not (session.minimizes_residuals or math.isclose(offset.total, result.fun)):
             return
-        if offset.gain > _fits.SHORT * offset.total:
+        if offset.is_short:
             share = min(offset.gain / offset.total, 1)
             message = (
                 f"The residuals show {share:.0%} of the sum of squares still to gain, so this is no minimum."

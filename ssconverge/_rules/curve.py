@@ -14,7 +14,7 @@ from .base import Facts, Pace, Verdict
 from .blocks import Blocks
 from .forecast import distance
 from .state import State
-from .window import first_to_stop, line, wait, weigh
+from .window import first_to_stop, line, wait, wander, weigh
 
 # How long to wait.
 FEWEST = 8  # steps: the noise cannot be told from fewer
@@ -30,7 +30,6 @@ CLEAR = 3.0  # deviations: a larger change is not noise
 LUCK = 0.15  # deviations that count as gained, since noise alone goes on setting records
 UNSEEN = 1.5  # deviations: a smaller gain cannot be seen in one evaluation
 DOUBT = 2.0  # standard errors that are added to a measured gain
-WANDER = 1.5  # times the scatter about a line, since half a run shows only part of correlated noise
 
 # What is much or little.
 SMALL = 0.015  # of the distance to the ideal: a smaller gain in half a run is not worth going on for,
@@ -56,13 +55,12 @@ class Curve:
         self.quarter = max(math.ceil(len(self.levels) / 4), 3)
         self.moved = blocks.top - min(self.levels)
 
-        # Correlated noise hardly shows from step to step, but it shows in the scatter about a line.
         last_half = self.levels[-round(len(self.levels) / 2) :]
         unit = self.moved or 1.0  # so that no square overflows
         fall, error = line([(level - self.latest) / unit for level in last_half])
         self.most_fall = unit * (fall + DOUBT * error)
         self.jitter = blocks.noise
-        self.wander = unit * WANDER * error * math.sqrt(len(last_half) / 12)
+        self.wander = unit * wander(error, len(last_half))
         self.noise = max(self.jitter, self.wander)
 
         # The levels stand in for the best values where these are a lone spike, or the luckiest of very many.

@@ -43,8 +43,12 @@ class Window:
         self.progress, self.setback = (top - last) / unit - now, now - min(self.levels)
         self.moved = max(self.progress, self.setback)
         self.fall, self.error = line(self.levels[-self.size :])
-        # Correlated noise hardly shows from step to step, but it shows in the blocks' scatter about the line.
-        self.noise = max(self.jitter, WANDER * self.error * math.sqrt(self.size / 12))
+        self.noise = max(self.jitter, wander(self.error, self.size))
+
+
+def wander(error: float, n_levels: int) -> float:
+    """Correlated noise hardly shows from step to step, but it does in the standard error of a `line`."""
+    return WANDER * error * math.sqrt(n_levels / 12)
 
 
 def too_short(blocks: Blocks, least: float, caution: float) -> Verdict | None:

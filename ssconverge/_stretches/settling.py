@@ -73,7 +73,8 @@ def _part_spans(setting: Setting, values: Floats) -> list[tuple[int, int]]:
     pieces, noise = segment(signal, setting.n_rows // stride, setting.n_signals, known)
     if slack and pieces[0].slope and pieces[0].size > SETTLING:
         pieces[:1] = _with_rest(signal, pieces[0], noise)
-    spans = _spans(signal, pieces, noise, tolerance / scale, slack)
+    wandering = not slack and noise.memory * INDEPENDENT > setting.n_rows / stride
+    spans = _spans(signal, pieces, noise, tolerance / scale, slack, wandering)
     spans = [(start * stride, min(stop * stride, len(values))) for start, stop in spans]
     allowed = max(tolerance, slack * scale)
     return [
@@ -98,11 +99,10 @@ def _swings(values: Floats, allowed: float) -> bool:
 
 
 def _spans(
-    values: Floats, pieces: list[Piece], noise: Noise, tolerance: float, slack: float
+    values: Floats, pieces: list[Piece], noise: Noise, tolerance: float, slack: float, wandering: bool
 ) -> list[tuple[int, int]]:
     """Each steady piece, the longest first, takes in what lies within the tolerance of its level."""
     allowed, spans = max(tolerance, slack), []
-    wandering = not slack and noise.memory * INDEPENDENT > len(values)
     shortest = min(max(SHORTEST, 0 if slack else 2 * noise.memory), len(values))
     free = set(range(len(pieces)))
     for seed in sorted(free, key=lambda i: (bool(pieces[i].slope), -pieces[i].size)):

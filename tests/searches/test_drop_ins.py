@@ -119,6 +119,7 @@ USUAL = {
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
 @pytest.mark.parametrize(("solver", "index"), [(name, i) for name in CALLS for i in range(len(CALLS[name]))])
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")  # of scipy's own pools
 def test_a_call_that_scipy_accepts_ends_as_well(solver, index):
     skip_without_hook(solver)
     ours, theirs = (

@@ -50,6 +50,7 @@ def test_a_fit_stops_within_a_tenth_of_the_variance(is_bare):
     assert stop.report.stopped and "residuals show" in stop.report.evidence
 
 
+@pytest.mark.filterwarnings("error")
 def test_zero_residuals_err_late():
     def exact(b):
         return decay(b, 0)

@@ -213,6 +213,7 @@ def test_a_short_study_stops_within_its_budget(n_params, pruned):
     assert 40 < len(study.trials) < 76 and study.best_value < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:The first trial has reached")
 def test_a_score_at_its_ceiling_stops():
     def accuracy(trial):
         return min(1.0, round(0.8 + trial.suggest_float("x", 0, 1), 1))

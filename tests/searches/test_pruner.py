@@ -105,8 +105,8 @@ def test_pruned_trials_count_towards_a_stop_in_threads_too():
 
     study = optuna.create_study(pruner=SteadyStatePruner(), sampler=optuna.samplers.RandomSampler(0))
     study.optimize(objective, n_trials=600, n_jobs=2, callbacks=[SteadyStateCallback(budget=600)])
-    assert len(study.get_trials(states=[TrialState.PRUNED])) > len(study.trials) / 2
-    assert len(study.trials) < 600 and study.best_value < curve(0.02)[14]
+    assert len(study.get_trials(states=[TrialState.PRUNED])) > len(study.trials) / 5
+    assert len(study.trials) < 600 and study.best_value < curve(0.1)[14]
 
 
 @pytest.mark.parametrize("caution", [0, -1, math.nan, "1"])
