@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import math
-import sys
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice, zip_longest
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 from .layout import SPACES, Layout, find_layout, is_blank, split
 from .numbers import is_number, number
 from .source import Source
-from .table import NOT_LOGGED, STATUS, Column, LogError, Table, keeps_text, key, repaired
+from .table import Column, LogError, Table, keeps_text, key, repaired
 
 SAMPLE, CHUNK = 400, 2000  # lines
 EMPTY = 1.234567e-307  # stands in for an empty cell, which numpy cannot read
@@ -156,18 +155,10 @@ def _take(column: Column, lines: Any, cells: Sequence[str], decimal: str, text: 
             column.add(line, value)
             continue
         cell = repaired(cell)
-        if STATUS.fullmatch(cell):
-            column.statuses[cell] += 1
-        elif cell.lower() not in NOT_LOGGED:
-            if text:
-                column.texts[line] = sys.intern(cell)
-            if not column.fault:
-                why = (
-                    "has an unclear decimal mark; pass --decimal point or comma"
-                    if is_number(cell)
-                    else "is not a number"
-                )
-                column.fault = f"line {line}: {cell[:40]!r} in the column {column.name!r} {why}"
+        if column.add_word(line, cell, text):
+            unclear = "has an unclear decimal mark; pass --decimal point or comma"
+            why = unclear if is_number(cell) else "is not a number"
+            column.fault = f"line {line}: {cell[:40]!r} in the column {column.name!r} {why}"
     return True
 
 

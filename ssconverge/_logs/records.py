@@ -13,7 +13,7 @@ import numpy as np
 
 from .numbers import number
 from .source import Source
-from .table import NOT_LOGGED, STATUS, Column, LogError, Table, keeps_text, repaired
+from .table import Column, LogError, Table, keeps_text, repaired
 
 CHUNK = 5000  # records
 
@@ -140,12 +140,6 @@ def _take(column: Column, rows: Any, values: Sequence[Any], kinds: set[type], un
         found = number(str(value), ".") if type(value) in (int, float, str) else None
         if found is not None:
             column.add(row, found)
-        elif isinstance(value, str) and STATUS.fullmatch(value):
-            column.statuses[value] += 1
-        elif str(value).strip().lower() not in NOT_LOGGED:
-            if text:
-                column.texts[row] = repaired(str(value))
-            column.fault = (
-                column.fault or f"{unit} {row}: {str(value)[:40]!r} under {column.name!r} is not a number"
-            )
+        elif column.add_word(row, repaired(str(value)), text):
+            column.fault = f"{unit} {row}: {str(value)[:40]!r} under {column.name!r} is not a number"
     return None

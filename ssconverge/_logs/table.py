@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 import unicodedata
 from array import array
 from collections import Counter
@@ -87,6 +88,17 @@ class Column:
     def add(self, row: int, value: float) -> None:
         self._rows.append(row)
         self._values.append(value)
+
+    def add_word(self, row: int, word: str, keep: bool) -> bool:
+        """Take a cell that is no number. True if it is the first that is no status or blank either."""
+        if STATUS.fullmatch(word):
+            self.statuses[word] += 1
+            return False
+        if word.lower() in NOT_LOGGED:
+            return False
+        if keep:
+            self.texts[row] = sys.intern(word)
+        return not self.fault
 
     def extend(self, rows: Any, values: Floats) -> None:
         self._rows.frombytes(rows.astype(np.int64).tobytes())

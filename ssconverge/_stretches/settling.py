@@ -73,7 +73,8 @@ def _part_spans(setting: Setting, values: Floats) -> list[tuple[int, int]]:
     pieces, noise = segment(signal, setting.n_rows // stride, setting.n_signals, known)
     if slack and pieces[0].slope and pieces[0].size > SETTLING:
         pieces[:1] = _with_rest(signal, pieces[0], noise)
-    wandering = not slack and noise.memory * INDEPENDENT > setting.n_rows / stride
+    # A part needs half the evidence that a whole record does. With less, its noise may have absorbed a step.
+    wandering = not slack and noise.memory * INDEPENDENT > min(setting.n_rows / stride, 2 * len(signal))
     spans = _spans(signal, pieces, noise, tolerance / scale, slack, wandering)
     spans = [(start * stride, min(stop * stride, len(values))) for start, stop in spans]
     allowed = max(tolerance, slack * scale)

@@ -99,3 +99,11 @@ def test_a_shuffled_time_index_is_refused():
     series = pd.Series(white(300), pd.date_range("2026-01-01", periods=300, freq="min"))
     with pytest.raises(ValueError, match="sort_index"):
         ssc.find_stretches(series.sample(frac=1, random_state=0))
+
+
+def test_a_short_part_with_a_step_in_it_is_not_one_level():
+    rng = np.random.default_rng(0)
+    truth = np.repeat(np.cumsum(rng.choice([-9.0, 9.0, -40.0, 40.0], 120)), 70)
+    truth = np.convolve(np.pad(truth, 6, "edge"), np.ones(13) / 13, "valid")
+    record = plants.Record("white", truth + white(len(truth)), truth, [(0, 50)])
+    assert plants.score(record, plants.ours(record.values))[1] < 0.02
