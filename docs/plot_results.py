@@ -53,6 +53,5 @@ finders = [
     (method, found, wrong)
     for method, found, _, wrong in map(dict.values, rows("detector-results.md", "plants"))
 ]
-draw(
-    "detectors", finders, xlabel="operating points found, %", ylabel="worst record: rows at a wrong level, %"
-)
+labels = {"xlabel": "operating points found, %", "ylabel": "worst record: wrong rows, %"}
+draw("detectors", finders, xlim=(95, 100), ylim=(0, 10), **labels)
