@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from .._checks import Floats
 from .landing import SHORTEST
-from .noise import SPIKE, cleaned
+from .noise import SPIKE, cleaned, moving_percentile
 
 LAGS = 1, 4, 16, 64  # samples
 CLEAR = 10.0  # times the median change over a lag, which is 6.7 deviations of that change
@@ -19,10 +19,8 @@ MOST_STATES = 4  # of a switch
 
 def calm_parts(values: Floats, allowed: float) -> list[tuple[int, int]]:
     """The start and stop of each part between clear moves. A change within `allowed` is none."""
-    from scipy.ndimage import median_filter
-
     signal = cleaned(values)
-    smooth = median_filter(signal, 2 * SPIKE + 1, mode="mirror")
+    smooth = moving_percentile(signal, 2 * SPIKE + 1, mode="mirror")
     # The share of the noise that passes the filter is a half if the noise is white, and more if it is not.
     growth = np.median(_changes(signal, 2)) / np.median(_changes(signal, 1))
     passed = np.clip(growth**2 / 2, 0.5, 1.0)
@@ -49,12 +47,10 @@ def _changes(values: Floats, lag: int) -> Floats:
 
 def _usual(changes: Floats, lag: int) -> Floats:
     """The median on the noisier side, since a rig that is off has no noise."""
-    from scipy.ndimage import percentile_filter
-
     side = min(max(SIDE, SIDE_LAGS * lag), len(changes))
     # A value that is held for a few rows changes in only some of them. 2.13 scales back to the median.
     percentile, factor = (85, 2.13) if lag == 1 else (50, 1.0)
-    medians = np.pad(percentile_filter(changes, percentile, side, mode="mirror") / factor, side // 2, "edge")
+    medians = np.pad(moving_percentile(changes, side, "mirror", percentile) / factor, side // 2, "edge")
     return np.maximum(medians[: len(changes)], medians[-len(changes) :])
 
 

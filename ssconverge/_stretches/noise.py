@@ -48,6 +48,16 @@ def fit_noise(residuals: Floats, price: float | None = None) -> Noise:
     return min(models, key=lambda m: size * math.log(m.innovation) + price * len(m.coefficients))
 
 
+def moving_percentile(values: Floats, size: int, mode: str, percentile: float = 50) -> Floats:
+    """By default the moving median. `mode` says how scipy is to extend the ends."""
+    import scipy
+    from scipy.ndimage import percentile_filter
+
+    if scipy.__version__.startswith("1.15."):  # whose quick way for one dimension can corrupt memory
+        return np.asarray(percentile_filter(values[None], percentile, (1, size), mode=mode)[0])
+    return np.asarray(percentile_filter(values, percentile, size, mode=mode))
+
+
 def white_part(values: Floats) -> Noise:
     """The noise if it were white, from second differences, which ramps and steps hardly touch."""
     variance = (float(np.median(np.abs(np.diff(values, 2)))) / 0.6745) ** 2 / 6
@@ -96,16 +106,16 @@ def _smoothness(values: Floats) -> int:
 
 def cleaned(values: Floats, least_dither: float = 0.0) -> Floats:
     """Without spikes, and with enough dither to hide the rounding and to give a smooth signal some noise."""
-    from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
+    from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
     changes = np.abs(np.diff(values))
     moves = changes[changes > 0]
-    smooth = median_filter(values, 2 * SPIKE + 1, mode="nearest")
+    smooth = moving_percentile(values, 2 * SPIKE + 1, mode="nearest")
     floor = RESOLUTION * np.ptp(smooth) or RESOLUTION * np.ptp(values) or 1.0
     floor = max(floor, least_dither)
     if 3 <= len(moves) < 0.9 * len(changes):
         floor = max(floor, 0.4 * moves.min())
-    local = maximum_filter1d(median_filter(np.r_[changes[0], changes], 101, mode="reflect"), 21)
+    local = maximum_filter1d(moving_percentile(np.r_[changes[0], changes], 101, mode="reflect"), 21)
     usual = np.maximum(local, max(float(np.median(changes)), floor))
     clipped = np.where(np.abs(values - smooth) > 4.5 * usual, smooth, values)
     # The crest of a smooth wave is no spike: to clip it would make the signal rougher.
@@ -116,11 +126,11 @@ def cleaned(values: Floats, least_dither: float = 0.0) -> Floats:
 
 def loudness(values: Floats) -> Floats:
     """The noise near each sample over the record's usual noise, or 1 where chance explains the difference."""
-    from scipy.ndimage import maximum_filter1d, median_filter
+    from scipy.ndimage import maximum_filter1d
 
     if len(values) < 200:
         return np.ones(len(values))
-    local = median_filter(np.pad(np.abs(np.diff(values, 2)), 1, "edge"), 101, mode="reflect")
+    local = moving_percentile(np.pad(np.abs(np.diff(values, 2)), 1, "edge"), 101, mode="reflect")
     ratio = maximum_filter1d(local, 21) / (np.quantile(local, 0.3) or np.inf)
     return np.where(ratio > 1.7, ratio, 1.0)
 
