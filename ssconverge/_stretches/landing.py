@@ -16,9 +16,10 @@ ONSET = 20.0  # and what a late beginning of it must add
 HINGE = 4.0  # the chi-square by which a rest and then a drift must beat one long drift
 
 
-def rest_before_drift(values: Floats, noise: Noise) -> int:
-    """For how many samples a drifting piece is still at rest. A long line hardly feels a short rest."""
-    order, time = len(noise.coefficients), np.arange(len(values), dtype=float)
+def rest_before_drift(values: Floats, noise: Noise, least: int) -> int:
+    """For how many samples, if `least` or more, a sloped piece is at rest before it begins to move."""
+    order = len(noise.coefficients)
+    time = np.arange(len(values), dtype=float)
     target = noise.whitened(values)[order:]
 
     def score(rest: int) -> float:
@@ -26,8 +27,11 @@ def rest_before_drift(values: Floats, noise: Noise) -> int:
         shape -= shape.mean()
         return float((shape @ target) ** 2 / (shape @ shape) / noise.innovation)
 
-    best = int(max(np.geomspace(SHORTEST, len(values) - SHORTEST, 60).astype(int), key=score))
-    return best if score(best) > score(0) + HINGE else 0
+    rests = np.geomspace(least, len(values) - 3, 60).astype(int)
+    scores = np.array([score(rest) for rest in rests])
+    if scores.max() <= score(0) + HINGE:
+        return 0
+    return int(rests[scores > scores.max() - HINGE / 2][0])
 
 
 def lag(values: Floats, cut: int, noise: Noise, powers: tuple[int, ...]) -> int:

@@ -12,7 +12,6 @@ from .noise import SPIKE, cleaned, moving_percentile
 LAGS = 1, 4, 16, 64  # samples
 CLEAR = 10.0  # times the median change over a lag, which is 6.7 deviations of that change
 SIDE, SIDE_LAGS = 200, 16  # samples, or lags if that is more, give such a median before and after a change
-STRAY = 4.5  # deviations: a value so far off at a stretch's end belongs to the move beside it
 SLOW_SHARE = 0.7  # of the unfiltered median: the floor over the longer lags, which have more samples a side
 MOST_STATES = 4  # of a switch
 
@@ -38,7 +37,7 @@ def calm_parts(values: Floats, allowed: float) -> list[tuple[int, int]]:
         cuts_before = np.r_[0, np.cumsum(is_cut)]
         is_new = cuts_before[lag:] == cuts_before[:-lag]
         is_cut[np.flatnonzero(is_new & (changes > np.maximum(CLEAR * usual, allowed))) + lag // 2] = True
-    return _between(is_cut)
+    return parts_between(is_cut)
 
 
 def _changes(values: Floats, lag: int) -> Floats:
@@ -54,22 +53,9 @@ def _usual(changes: Floats, lag: int) -> Floats:
     return np.maximum(medians[: len(changes)], medians[-len(changes) :])
 
 
-def trimmed(values: Floats, start: int, stop: int, allowed: float) -> tuple[int, int]:
-    """A span without the ends of the moves beside it, which can pass for spikes or for louder noise."""
-    distances = np.abs(values[start:stop] - np.median(values[start:stop]))
-    deviation = np.quantile(distances, 0.75) / 1.15
-    strays = np.flatnonzero(distances > max(STRAY * deviation, allowed))
-    edges = np.r_[-1, strays, stop - start]
-    calm = np.flatnonzero(np.diff(edges) > 2 * SPIKE)
-    if not calm.size:
-        return start, stop
-    first, last = start + int(edges[calm[0]]) + 1, start + int(edges[calm[-1] + 1])
-    return first if start else 0, last if stop < len(values) else stop
-
-
 def states(values: Floats, allowed: float) -> list[tuple[int, int]]:
     """The start and stop of each long state of a switch or an on/off tag, or nothing for another signal."""
-    levels, runs = np.unique(values), _between(np.diff(values) != 0)
+    levels, runs = np.unique(values), parts_between(np.diff(values) != 0)
     if len(levels) > MOST_STATES or np.any(np.diff(levels) <= allowed):
         return []
     mostly_rests = 2 * sum(stop - start for start, stop in runs) >= len(values)
@@ -77,7 +63,7 @@ def states(values: Floats, allowed: float) -> list[tuple[int, int]]:
     return runs if mostly_rests and len({values[start] for start, _ in runs}) > 1 else []
 
 
-def _between(is_cut: NDArray[np.bool_]) -> list[tuple[int, int]]:
+def parts_between(is_cut: NDArray[np.bool_]) -> list[tuple[int, int]]:
     """The parts that are long enough to show anything."""
     edges = np.r_[0, np.flatnonzero(is_cut) + 1, len(is_cut) + 1]
     is_long = np.diff(edges) >= SHORTEST

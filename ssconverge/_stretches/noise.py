@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -14,6 +15,7 @@ RESOLUTION = 1e-4  # of a signal's range: a signal with no noise is taken to hav
 SPIKE = 5  # samples: an excursion no longer than this is an outlier, and a longer one is a change
 ROUGH = 2.5  # times the bend at half the spacing: it is 1 for white noise, and 1.4 for a random walk
 FEWEST_THINNED = 12  # samples
+CLIP = 3.0  # deviations
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,17 @@ def fit_noise(residuals: Floats, price: float | None = None) -> Noise:
         coefficients = np.r_[last.coefficients - partial * last.coefficients[::-1], partial]
         models.append(Noise(coefficients, last.innovation * max(1 - partial**2, 1e-12), variance))
     return min(models, key=lambda m: size * math.log(m.innovation) + price * len(m.coefficients))
+
+
+def fit_robustly(residuals: Floats) -> Noise:
+    """With the largest residuals clipped, since what is left of a move would pass for correlation."""
+    limit = CLIP * deviation(residuals)
+    return fit_noise(np.clip(residuals, -limit, limit))
+
+
+def deviation(residuals: Floats) -> float:
+    """The standard deviation, from the upper quartile of the sizes. That is 1.15 for normal noise."""
+    return float(np.quantile(np.abs(residuals), 0.75)) / 1.15
 
 
 def moving_percentile(values: Floats, size: int, mode: str, percentile: float = 50) -> Floats:
@@ -93,6 +106,7 @@ def _smoothness(values: Floats) -> int:
     Where a signal is smooth, twice the spacing gives four times the bend.
     """
 
+    @cache
     def bend(lag: int) -> float:
         return float(np.median(np.abs(values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag])))
 
@@ -137,7 +151,8 @@ def loudness(values: Floats) -> Floats:
 
 def swing(values: Floats) -> float:
     """The amplitude of a regular oscillation that makes up most of the variance, or 0 if there is none."""
-    if (size := len(values)) < 50 or np.ptp(values) == 0:
+    size = len(values)
+    if size < 50 or np.ptp(values) == 0:
         return 0.0
     scale = float(np.ptp(values))
     rest = (values - values.mean()) / scale

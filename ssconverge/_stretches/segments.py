@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import math
-from itertools import pairwise
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Floats
-from .noise import Noise, fit_noise, loudness, white_part
+from .noise import Noise, fit_noise, fit_robustly, loudness, moving_percentile, white_part
 
 ROUNDS = 8  # the most turns between cutting the signal and learning the noise from what is left
-PLACES = (150, 1500)  # the fewest and most cuts tried on a grid; each chosen cut then moves to its best row
+SPACING = 15  # samples between the cuts that are tried; each chosen cut then moves to its best row
+FEWEST_PLACES, MOST_PLACES = 150, 1500  # on one grid, whose search takes the square of their number
+BLOCK = 64  # places whose costs are worked out at once
+HOPELESS = 3.0  # prices
+SLOPE_PRICE = 0.5  # of a piece's price
+LONG = 40  # independent samples
+TRUSTED = 0.4  # of the price
+ABSORBED = 4.0  # times the variance about the pieces: so much cannot be noise, however well it fits
 
 
 class Piece(NamedTuple):
@@ -34,16 +42,15 @@ class Costs:
     """Twice the negative log likelihood of any piece, with its price, from running sums."""
 
     def __init__(self, values: Floats, loud: Floats, noise: Noise, price: float) -> None:
-        self.values, self.order, self.price = values, len(noise.coefficients), price
+        self.values = values
+        self.order = len(noise.coefficients)
+        self.price = price
         self.first = 1 / (noise.variance * loud**2) if self.order else np.zeros(len(values))
         self.gain = 1 - float(noise.coefficients.sum())
         self.lead = float(noise.coefficients @ np.arange(1, self.order + 1))
-        y, t, w = (
-            noise.whitened(values),
-            np.arange(len(values), dtype=float),
-            1 / (noise.innovation * loud**2),
-        )
-        self.surprise = w * y * y
+        y = noise.whitened(values)
+        t = np.arange(len(values), dtype=float)
+        w = 1 / (noise.innovation * loud**2)
         self.sums = np.zeros((6, len(values) + 1))
         for row, term in zip(self.sums, (t**0, t, t * t, y, t * y, y * y)):
             np.cumsum(w * term, out=row[1:])
@@ -52,13 +59,19 @@ class Costs:
         """The cost, level and slope. A piece's first sample is a draw from the noise about its level."""
         start, stop = np.broadcast_arrays(start, stop)
         w, t, tt, y, ty, yy = self.sums[:, stop] - self.sums[:, np.minimum(start + self.order, stop)]
-        c, d = self.gain, self.lead - self.gain * start  # whitened, a line is c level + (c t + d) slope
+        # Whitened, a line is c level + (c t + d) slope. Its normal equations are a (level, slope) = b.
+        c = self.gain
+        d = self.lead - self.gain * start
         x, first = self.values[start], self.first[start]
-        a11, a12, a22 = c * c * w + first, c * (c * t + d * w), c * c * tt + 2 * c * d * t + d * d * w
-        b1, b2 = c * y + first * x, c * ty + d * y
+        a11 = c * c * w + first
+        a12 = c * (c * t + d * w)
+        a22 = c * c * tt + 2 * c * d * t + d * d * w
+        b1 = c * y + first * x
+        b2 = c * ty + d * y
         with np.errstate(all="ignore"):
-            spread, along = a22 - a12 * a12 / a11, b2 - a12 * b1 / a11
-            earned = along * along / spread - 0.5 * self.price
+            spread = a22 - a12 * a12 / a11
+            along = b2 - a12 * b1 / a11
+            earned = along * along / spread - SLOPE_PRICE * self.price
             sloped = (earned > 0) & (stop - start > self.order + 2)
             slope = np.where(sloped, along / spread, 0.0)
             cost = yy + first * x * x - b1 * b1 / a11 - np.where(sloped, earned, 0.0)
@@ -66,27 +79,59 @@ class Costs:
             return cost, (b1 - a12 * slope) / a11, slope
 
 
-def _cut(costs: Costs, known: list[int]) -> list[Piece]:
-    size = len(costs.values)
-    grid = np.linspace(0, size, min(size, int(np.clip(size // 15, *PLACES))) + 1).astype(int)
-    jumps = np.argsort(-np.abs(np.diff(costs.values)))[: len(grid) // 5] + 1
-    places = np.unique(np.r_[grid, jumps, known].astype(int))
-    best, before = np.zeros(len(places)), np.zeros(len(places), int)
-    for low in range(1, len(places), 64):
-        block = costs.fit(places[None, : min(low + 64, len(places) - 1)], places[low : low + 64, None])[0]
-        for end, row in enumerate(block, low):
-            totals = best[:end] + row[:end]
-            before[end] = totals.argmin()
-            best[end] = totals[before[end]]
+def _cut(costs: Costs, start: int, stop: int, known: Sequence[int] = ()) -> list[Piece]:
+    """The cheapest pieces from start to stop, with cuts on a grid, at the largest jumps, or as `known`."""
+    n_places = min(stop - start, int(np.clip((stop - start) // SPACING, FEWEST_PLACES, MOST_PLACES)))
+    grid = np.linspace(start, stop, n_places + 1).astype(int)
+    jumps = start + 1 + np.argsort(-np.abs(np.diff(costs.values[start:stop])))[: len(grid) // 5]
+    cuts = _cheapest_cuts(costs, np.unique(np.r_[grid, jumps, known].astype(int)))
+    reach = grid[1] - grid[0]
+    for i in range(1, len(cuts) - 1):
+        near = np.arange(max(cuts[i - 1] + 1, cuts[i] - reach), min(cuts[i + 1], cuts[i] + reach + 1))
+        totals = costs.fit(cuts[i - 1], near)[0] + costs.fit(near, cuts[i + 1])[0]
+        cuts[i] = int(near[totals.argmin()])
+    _, levels, slopes = costs.fit(np.array(cuts[:-1]), np.array(cuts[1:]))
+    return [Piece(*fields) for fields in zip(cuts, cuts[1:], levels.tolist(), slopes.tolist())]
+
+
+def _cheapest_cuts(costs: Costs, places: NDArray[np.int_]) -> list[int]:
+    """Dynamic programming: the best way to each place extends the best way to an earlier one.
+
+    A place that lags by more than a few pieces' price is not tried again (Killick et al. 2012, PELT).
+    """
+    best = np.full(len(places), np.inf)
+    best[0] = 0.0
+    before = np.zeros(len(places), int)
+    live = np.array([0])
+    for low in range(1, len(places), BLOCK):
+        block = np.arange(low, min(low + BLOCK, len(places)))
+        live = np.r_[live, block[block < len(places) - 1]]
+        for end, row in zip(block, costs.fit(places[None, live], places[block, None])[0]):
+            totals = best[live] + row
+            before[end] = live[totals.argmin()]
+            best[end] = totals.min()
+        is_too_near = np.isinf(row)
+        live = live[is_too_near | (totals <= best[end] + HOPELESS * costs.price)]
     ends = [len(places) - 1]
     while ends[-1]:
         ends.append(before[ends[-1]])
-    cuts = places[ends[::-1]].tolist()
-    for i in range(1, len(cuts) - 1):
-        near = np.arange(max(cuts[i - 1] + 1, cuts[i] - grid[1]), min(cuts[i + 1], cuts[i] + grid[1] + 1))
-        cuts[i] = int(near[np.argmin(costs.fit(cuts[i - 1], near)[0] + costs.fit(near, cuts[i + 1])[0])])
-    _, levels, slopes = costs.fit(np.array(cuts[:-1]), np.array(cuts[1:]))
-    return [Piece(*span, *line) for span, line in zip(pairwise(cuts), zip(levels.tolist(), slopes.tolist()))]
+    return list(places[ends[::-1]].tolist())
+
+
+def _proposed(values: Floats, loud: Floats, price: float, noise: Noise | None) -> list[int]:
+    """The cuts that short windows find in a long signal, whose own grid is coarse."""
+    if len(values) <= SPACING * MOST_PLACES:
+        return []
+    size = SPACING * FEWEST_PLACES
+    if noise is None:
+        middle = slice(len(values) // 2, len(values) // 2 + size)
+        noise = _learnt(values[middle], loud[middle], price, [])[1]
+    costs = Costs(values, loud, noise, price)
+    cuts = []
+    for start in range(0, len(values), size):
+        pieces = _cut(costs, start, min(start + size, len(values)))
+        cuts += [piece.start for piece in pieces[1:]]
+    return cuts
 
 
 def _residuals(values: Floats, pieces: list[Piece]) -> Floats:
@@ -94,34 +139,52 @@ def _residuals(values: Floats, pieces: list[Piece]) -> Floats:
 
 
 def segment(values: Floats, n_rows: int, n_signals: int, known: Noise | None) -> tuple[list[Piece], Noise]:
+    """The pieces and the noise. The price of a piece allows for all the chances of the whole record."""
+    loud = loudness(values)
+    price = 4 * math.log(max(n_rows, 100)) + 3 * math.log(n_signals)
+    proposed = _proposed(values, loud, price, known)
+    if known is None:
+        return _learnt(values, loud, price, proposed)
+    return _cut(Costs(values, loud, known, price), 0, len(values), proposed), known
+
+
+def _learnt(values: Floats, loud: Floats, price: float, proposed: list[int]) -> tuple[list[Piece], Noise]:
     """The pieces and the noise, each learnt from the other.
 
-    That can settle on a wrong pair: too many pieces in white noise, or too few in a very slow noise. So it is
-    started from both ends, and the likelier result is kept.
+    A noise that is fitted to the signal itself absorbs its moves. So the search starts from two measures that
+    moves hardly touch, and the likelier result is kept: the white part, and what a wide moving median leaves.
     """
-    size, loud = len(values), loudness(values)
-    price = 4 * math.log(max(n_rows, 100)) + 3 * math.log(
-        n_signals
-    )  # for all the chances of the whole record
-    if known is not None:
-        return _cut(Costs(values, loud, known, price), []), known
+    size = len(values)
 
-    def settled(noise: Noise) -> tuple[float, list[Piece], Noise]:
-        pieces: list[Piece] = []
+    def settled(noise: Noise) -> tuple[list[Piece], Noise]:
+        cuts: list[int] = []
         for _ in range(ROUNDS):
-            last, pieces = pieces, _cut(Costs(values, loud, noise, price), [p.start for p in pieces])
-            noise = fit_noise(_residuals(values, pieces) / loud)
-            if [p.start for p in last] == [p.start for p in pieces]:
+            pieces = _cut(Costs(values, loud, noise, price), 0, size, cuts + proposed)
+            noise = fit_robustly(_residuals(values, pieces) / loud)
+            if cuts == [piece.start for piece in pieces]:
                 break
-        paid = price * sum(1.5 if p.slope else 1.0 for p in pieces)
-        # A long flat piece shows what the noise is, and so speaks for the pieces beside it.
-        if any(not p.slope and p.size > max(100, size / 4) for p in pieces):
-            paid *= 0.4
-        return (
-            size * math.log(noise.innovation) + math.log(size) * len(noise.coefficients) + paid,
-            pieces,
-            noise,
-        )
+            cuts = [piece.start for piece in pieces]
+        return pieces, noise
 
-    starts = fit_noise((values - values.mean()) / loud), white_part(values)
-    return min(map(settled, starts), key=lambda found: found[0])[1:]
+    def cost(found: tuple[list[Piece], Noise]) -> float:
+        pieces = found[0]
+        residuals = _residuals(values, pieces) / loud
+        noise = fit_noise(residuals)
+        order = len(noise.coefficients)
+        # The noise's own figure counts both ends as jumps, which would weigh against a slow noise.
+        innovation = max(float(np.mean(noise.whitened(residuals)[order:] ** 2)), 1e-300)
+        n_slopes = sum(piece.slope != 0 for piece in pieces)
+        paid = price * (len(pieces) + SLOPE_PRICE * n_slopes)
+        # Long flat pieces show what the noise is, and so speak for the pieces beside them.
+        at_rest = sum(piece.size for piece in pieces if not piece.slope and piece.size > LONG * noise.memory)
+        if at_rest > size / 2:
+            paid *= TRUSTED
+        return size * math.log(innovation) + math.log(size) * order + paid
+
+    levels = moving_percentile(values, max(size // 4, SPACING), "mirror")
+    best = min(settled(fit_robustly((values - levels) / loud)), settled(white_part(values)), key=cost)
+    # Both measures understate a very slow noise, whose wandering then passes for a slope.
+    slow = fit_noise((values - values.mean()) / loud)
+    if slow.variance < ABSORBED * best[1].variance:
+        best = min(best, ([Piece(0, size, float(values.mean()), 0.0)], slow), key=cost)
+    return best

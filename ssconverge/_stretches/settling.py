@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +9,15 @@ from numpy.typing import NDArray
 
 from .._checks import Floats
 from .landing import SHORTEST, lag, rest_before_drift, ringing
-from .moves import calm_parts, states, trimmed
+from .moves import calm_parts, states
 from .noise import RESOLUTION, Noise, cleaned, fit_noise, spacing, swing, white_part
 from .segments import Piece, segment
+from .trimming import without_excursions, without_tails, without_upsets
 
 INDEPENDENT = 5  # a record worth fewer independent samples than this is wandering, not noisy
 STEEPER = 4.0  # a piece is a slice of a longer move, unless that goes on this many times as fast
-SETTLING = 100  # samples: where a move's tail makes a whole part slope, a last half so long is judged alone
+MOSTLY = 0.7  # of a sloped piece: a rest so long shows that only the end of a move made it slope
+FLICKER = 2.5  # steps of a sensor's rounding, which can hide most of its noise
 WANDER = 4.0  # deviations of a baseline's moving mean: a change within these is part of steady operation
 
 
@@ -34,65 +35,95 @@ def steady_rows(
     values: Floats, baseline: Floats | None, tolerance: float, n_signals: int
 ) -> NDArray[np.bool_]:
     """For finite values. Two steady levels always have a row between them that is not steady."""
-    stride, allowed = spacing(values), 2 * tolerance
+    allowed = 2 * tolerance
     if baseline is not None:
         allowed = max(allowed, float(np.ptp(baseline)))
-    centre, scale = float(np.median(values)), float(np.ptp(values)) or 1.0
-    find = partial(_part_spans, Setting(baseline, tolerance, n_signals, len(values), scale))
-    if not (spans := states(values, allowed)):
-        unseen = max(allowed, RESOLUTION * scale)
-        for start, stop in calm_parts((values[::stride] - centre) / scale, allowed / scale):
-            part = values[start * stride : stop * stride]
-            found = find(part)
-            if start and not found and (half := len(part) // 2) >= SETTLING:
-                found = [(half + first, half + last) for first, last in find(part[half:])]
-            for first, last in found:
-                spans.append(trimmed(values, start * stride + first, start * stride + last, unseen))
+    spans = states(values, allowed)
+    if not spans:
+        setting = Setting(baseline, tolerance, n_signals, len(values), float(np.ptp(values)) or 1.0)
+        spans = _analogue_spans(setting, values, allowed)
     steady = np.zeros(len(values), bool)
     for start, stop in spans:
-        is_joined = start > 0 and steady[start - 1]
-        steady[start + is_joined : stop] = True
+        if start > 0 and steady[start - 1]:
+            start += 1
+        steady[start:stop] = True
     return steady
+
+
+def _analogue_spans(setting: Setting, values: Floats, allowed: float) -> list[tuple[int, int]]:
+    """Cut at the clear moves, judge each part between them, and take the excursions out of what is steady."""
+    stride = spacing(values)
+    scaled = (values[::stride] - np.median(values)) / setting.span
+    changes = np.abs(np.diff(values))
+    rounding = float(changes[changes > 0].min(initial=setting.span))
+    unseen = max(allowed, RESOLUTION * setting.span, FLICKER * rounding)
+    spans = []
+    for start, stop in calm_parts(scaled, allowed / setting.span):
+        start, stop = without_tails(scaled, start, stop, unseen / setting.span)
+        offset = start * stride
+        for first, last in _part_spans(setting, values[offset : stop * stride]):
+            spans += without_excursions(values, offset + first, offset + last, unseen)
+    return without_upsets(values, spans, unseen)
 
 
 def _part_spans(setting: Setting, values: Floats) -> list[tuple[int, int]]:
     """The steady spans of a part that has no clear move, and that has a noise of its own."""
-    if np.ptp(values) == 0:
+    scale = float(np.ptp(values))
+    if scale == 0:
         return [(0, len(values))]
-    stride, centre, scale = spacing(values), float(np.median(values)), float(np.ptp(values))
-    signal = cleaned((values[::stride] - centre) / scale)
-    baseline, tolerance, known, slack = setting.baseline, setting.tolerance, None, 0.0
+    stride = spacing(values)
+    scaled = (values[::stride] - np.median(values)) / scale
+    signal = cleaned(scaled)
+    baseline = setting.baseline
+    known = None
+    slack = 0.0
     if baseline is not None and np.ptp(baseline) > 0 and len(baseline) >= SHORTEST * stride:
         calm = cleaned((baseline[::stride] - baseline.mean()) / scale)
         known = fit_noise(calm - calm.mean(), price=2.0)
         slack = WANDER * float(np.convolve(calm, np.full(10, 0.1), "valid").std())
     elif white_part(signal).variance < (1.2 * RESOLUTION * np.ptp(signal)) ** 2:
         # It has no noise but the dither, so its curves are not to be taken for noise.
-        signal = cleaned((values[::stride] - centre) / scale, RESOLUTION * setting.span / scale)
+        signal = cleaned(scaled, RESOLUTION * setting.span / scale)
         known = white_part(signal)
-    pieces, noise = segment(signal, setting.n_rows // stride, setting.n_signals, known)
-    if slack and pieces[0].slope and pieces[0].size > SETTLING:
-        pieces[:1] = _with_rest(signal, pieces[0], noise)
+    straight, noise = segment(signal, setting.n_rows // stride, setting.n_signals, known)
+    pieces = []
+    for piece in straight:
+        pieces += _with_rest(signal, piece, noise, has_baseline=slack > 0)
     # A part needs half the evidence that a whole record does. With less, its noise may have absorbed a step.
     wandering = not slack and noise.memory * INDEPENDENT > min(setting.n_rows / stride, 2 * len(signal))
-    spans = _spans(signal, pieces, noise, tolerance / scale, slack, wandering)
-    spans = [(start * stride, min(stop * stride, len(values))) for start, stop in spans]
-    allowed = max(tolerance, slack * scale)
-    return [
-        (start, stop) for start, stop in spans if start < stop and not _swings(values[start:stop], allowed)
-    ]
+    allowed = max(setting.tolerance, slack * scale)
+    spans = []
+    for first, last in _spans(signal, pieces, noise, setting.tolerance / scale, slack, wandering):
+        start, stop = first * stride, min(last * stride, len(values))
+        if start < stop and not _swings(values[start:stop], allowed):
+            spans.append((start, stop))
+    return spans
 
 
-def _with_rest(values: Floats, first: Piece, noise: Noise) -> list[Piece]:
-    """An opening drift, and any rest before it. Only a baseline's noise is sure enough to show one."""
-    rest = rest_before_drift(values[: first.stop], noise)
-    if not rest:
-        return [first]
-    level = float(values[:rest].mean())
-    return [
-        Piece(0, rest, level, 0.0),
-        Piece(rest, first.stop, level, (first.end_level - level) / (first.stop - rest)),
-    ]
+def _with_rest(values: Floats, piece: Piece, noise: Noise, has_baseline: bool) -> list[Piece]:
+    """A sloped piece in two, if it is at rest but for one end."""
+    if not piece.slope or piece.size < 2 * SHORTEST:
+        return [piece]
+    own = values[piece.start : piece.stop]
+    most = int(MOSTLY * piece.size)
+    # Only a baseline's noise is sure enough to show a short rest before a long drift.
+    least = SHORTEST if has_baseline and piece.start == 0 else most
+    if rest := rest_before_drift(own, noise, least):
+        cut = piece.start + rest
+        return [_flat(values, piece.start, cut), _sloped(values, cut, piece.stop)]
+    if rest := rest_before_drift(own[::-1], noise, piece.size // 2):
+        cut = piece.stop - rest
+        return [_sloped(values, piece.start, cut), _flat(values, cut, piece.stop)]
+    return [piece]
+
+
+def _flat(values: Floats, start: int, stop: int) -> Piece:
+    return Piece(start, stop, float(values[start:stop].mean()), 0.0)
+
+
+def _sloped(values: Floats, start: int, stop: int) -> Piece:
+    slope, level = np.polyfit(np.arange(stop - start), values[start:stop], 1)
+    return Piece(start, stop, float(level), float(slope))
 
 
 def _swings(values: Floats, allowed: float) -> bool:
@@ -103,36 +134,34 @@ def _spans(
     values: Floats, pieces: list[Piece], noise: Noise, tolerance: float, slack: float, wandering: bool
 ) -> list[tuple[int, int]]:
     """Each steady piece, the longest first, takes in what lies within the tolerance of its level."""
-    allowed, spans = max(tolerance, slack), []
-    shortest = min(max(SHORTEST, 0 if slack else 2 * noise.memory), len(values))
+    allowed = max(tolerance, slack)
+    shortest = SHORTEST if slack else max(SHORTEST, 2 * noise.memory)
+    shortest = min(shortest, len(values))
+    spans = []
     free = set(range(len(pieces)))
     for seed in sorted(free, key=lambda i: (bool(pieces[i].slope), -pieces[i].size)):
         piece = pieces[seed]
         if seed not in free or abs(piece.end_level - piece.level) > allowed:
             continue
         level = (piece.level + piece.end_level) / 2
-        near = {
-            i for i in free if max(abs(pieces[i].level - level), abs(pieces[i].end_level - level)) <= allowed
-        }
         low = high = seed
-        while low - 1 in near:
+        while low - 1 in free and _stays_near(pieces[low - 1], level, allowed):
             low -= 1
-        while high + 1 in near:
+        while high + 1 in free and _stays_near(pieces[high + 1], level, allowed):
             high += 1
         start, stop = pieces[low].start, pieces[high].stop
-        within = np.ptp(values[start:stop]) <= 2 * tolerance and stop - start >= SHORTEST
-        if (wandering or stop - start < shortest or _on_a_slope(pieces, low, high, noise)) and not within:
+        is_tolerated = np.ptp(values[start:stop]) <= 2 * tolerance and stop - start >= SHORTEST
+        is_doubtful = wandering or stop - start < shortest or _on_a_slope(pieces, low, high, noise)
+        if is_doubtful and not is_tolerated:
             continue
         beside = pieces[max(low - 1, 0) : low] + pieces[high + 1 : high + 2]
         if piece.slope and any(0 < other.slope / piece.slope < STEEPER for other in beside):
             continue
         free -= set(range(low, high + 1))
-        if low and (other := pieces[low - 1]).slope:
-            inside = _inside(other, other.end_level, level, tolerance)
-            start += -inside or lag(values[other.start : stop], other.size, noise, (1, 2))
-        if high + 1 < len(pieces) and (other := pieces[high + 1]).slope:
-            inside = _inside(other, other.level, level, tolerance)
-            stop -= -inside or lag(values[start : other.stop][::-1], other.size, noise, (1,))
+        if low > 0 and pieces[low - 1].slope:
+            start = _landed(values[:stop], pieces[low - 1], level, noise, tolerance)
+        if high + 1 < len(pieces) and pieces[high + 1].slope:
+            stop = _left(values, start, pieces[high + 1], level, noise, tolerance)
         if not allowed:
             begin, end = ringing(values[:stop], start)
             if begin >= shortest:
@@ -142,6 +171,24 @@ def _spans(
     spans.sort()
     ends = [start for start, _ in spans[1:]] + [len(values)]
     return [(start, min(stop, end)) for (start, stop), end in zip(spans, ends)]
+
+
+def _stays_near(piece: Piece, level: float, allowed: float) -> bool:
+    return max(abs(piece.level - level), abs(piece.end_level - level)) <= allowed
+
+
+def _landed(values: Floats, move: Piece, level: float, noise: Noise, tolerance: float) -> int:
+    """Where the level after a sloped piece begins. The values end with that level."""
+    if inside := _inside(move, move.end_level, level, tolerance):
+        return move.stop - inside
+    return move.stop + lag(values[move.start :], move.size, noise, powers=(1, 2))
+
+
+def _left(values: Floats, start: int, move: Piece, level: float, noise: Noise, tolerance: float) -> int:
+    """Where the level that begins at `start` ends, before a sloped piece."""
+    if inside := _inside(move, move.level, level, tolerance):
+        return move.start + inside
+    return move.start - lag(values[start : move.stop][::-1], move.size, noise, powers=(1,))
 
 
 def _on_a_slope(pieces: list[Piece], low: int, high: int, noise: Noise) -> bool:

@@ -107,3 +107,33 @@ def test_a_short_part_with_a_step_in_it_is_not_one_level():
     truth = np.convolve(np.pad(truth, 6, "edge"), np.ones(13) / 13, "valid")
     record = plants.Record("white", truth + white(len(truth)), truth, [(0, 50)])
     assert plants.score(record, plants.ours(record.values))[1] < 0.02
+
+
+@pytest.mark.parametrize("seed", [15, 336, 958, 1036, 1469, 20299])
+def test_moves_that_a_freely_fitted_noise_would_absorb(seed):
+    record = plants.record(seed, most_levels=40)
+    found, wrong = plants.score(record, plants.ours(record.values))
+    assert found == 1 and wrong < 0.01
+
+
+@pytest.mark.parametrize("n_levels", [10, 2000])
+def test_small_steps_back_and_forth_are_not_noise(n_levels):
+    truth = np.repeat(np.arange(n_levels) % 2 * 5.0, np.random.default_rng(0).integers(60, 120, n_levels))
+    assert len(plants.ours(truth + white(len(truth)))) == pytest.approx(n_levels, rel=0.005)
+
+
+def test_a_small_pulse_is_seen_in_a_long_record():
+    values = white(200_000)
+    values[70_010:70_050] += 2.5
+    assert np.ravel(plants.ours(values)) == pytest.approx([0, 70_010, 70_010, 70_050, 70_050, 200_000], abs=5)
+
+
+def test_a_slow_noise_is_steady_on_both_sides_of_a_step():
+    step = np.repeat([0, 5], 1000)
+    found = [plants.ours(step + plants.red(np.random.default_rng(seed), 2000, 0.99)) for seed in range(30)]
+    assert sum(len(spans) == 2 for spans in found) >= 28
+
+
+def test_a_coarse_sensor_that_dwells_on_the_next_value_is_steady():
+    values = np.round(np.repeat([0, 40], 1500) + 0.3 * plants.red(np.random.default_rng(0), 3000, 0.8))
+    assert np.ravel(plants.ours(values)) == pytest.approx([0, 1500, 1500, 3000], abs=3)
