@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Iterator
 from copy import deepcopy
 from datetime import date, datetime, time
-from itertools import islice, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,13 @@ import numpy as np
 from .. import BayesianPartition, Detector, Stretch, Trace, Vote
 from .._checks import Floats
 from .._logs import LogError, Table, series
-from .._logs.numbers import is_number, number
+from .._logs.numbers import number
 from .._logs.table import Column
 from .._logs.times import Clock
 from .._rules.state import STEADY, TRANSIENT
 from .._showing.text import printable
-from .._stretches import describe, judge
-from .._stretches.gaps import missing_rows, rows_after_gaps
+from .._stretches import Verdicts, describe, judge
+from .._stretches.gaps import missing_cells, rows_after_gaps
 from .._trace import draw_trace
 from .common import make_detector, read, save_plot, show
 
@@ -32,43 +32,52 @@ def run(args: argparse.Namespace) -> None:
     if detector and (args.baseline or args.tolerance):
         raise LogError("--baseline and --tolerance judge the whole record, so leave out --detector")
     table = _table(args, args.file)
-    columns = list(dict.fromkeys(series.named(table, name) for name in args.column or ())) or [
-        c.checked() for c in series.signals(table)
-    ]
-    if not columns:
-        raise LogError(f"found no signal among the columns {series.listed(table.columns)}")
+    columns = _chosen(table, args.column)
     values, clock = _in_time(table, columns, args.dates)
     if not args.column:
         others = [c for c in table.columns if c not in (*columns, *clock.columns)]
-        for column in others:
-            if any(map(is_number, islice(column.texts.values(), 1))):  # but with an unclear decimal mark
-                column.checked()
         table.note_left_out([c for c in others if c.rows.size], "as clocks or counters (--column adds them)")
-        table.note_left_out([c for c in others if not c.rows.size], "for holding no numbers")
+        table.note_left_out([c for c in others if not c.rows.size], "for holding no plain numbers")
 
     names = [column.name for column in columns]
     names = [f"{name} ({i + 1})" if names.count(name) > 1 else name for i, name in enumerate(names)]
     if detector:
         trace, moving = _streamed(detector, values)
+        verdicts = Verdicts(trace._codes, moving, missing_cells(values), [])
     else:
         tolerances = _tolerances(args.tolerance or [], table, columns)
         after_gaps = rows_after_gaps(clock.seconds_at, len(values))
-        codes, moving = judge(values, names, _baseline(args, columns), tolerances, after_gaps)
-        table.notes += _notes_on_gaps(values, names, after_gaps, clock)
-        trace = Trace(codes, np.zeros(len(codes)), values if len(names) > 1 else values[:, 0])
+        verdicts = judge(values, names, _baseline(args, columns), tolerances, after_gaps)
+        table.notes += [*_notes_on_gaps(verdicts, names, after_gaps, clock), *verdicts.doubts]
+        trace = Trace(verdicts.codes, np.zeros(len(values)), values if len(names) > 1 else values[:, 0])
     if args.plot:
-        save_plot(args.plot, lambda ax: _draw(ax, trace, names, clock), min(max(4.5, 0.7 * len(names)), 30))
-    result = {"columns": names, "time": clock.name, "n_values": len(values)}
-    result |= {
-        "stretches": _stretches(describe(values, names, trace._codes, moving), clock),
+        height = float(np.clip(0.7 * len(names), 4.5, 30))
+        save_plot(args.plot, lambda ax: _draw(ax, trace, names, clock), height)
+    result = {
+        "columns": names,
+        "time": clock.name,
+        "n_values": len(values),
+        "stretches": _stretches(describe(values, names, verdicts), clock),
         "notes": list(dict.fromkeys(table.notes)),
     }
     show(args, result, _lines(result))
 
 
-def _notes_on_gaps(values: Floats, names: list[str], after_gaps: list[int], clock: Clock) -> Iterator[str]:
-    for name, column in zip(names, values.T):
-        if (rows := np.flatnonzero(missing_rows(column))).size:
+def _chosen(table: Table, names: list[str] | None) -> list[Column]:
+    if names:
+        return list(dict.fromkeys(series.named(table, name) for name in names))
+    columns = [column.checked() for column in series.signals(table)]
+    if not columns:
+        raise LogError(f"found no signal among the columns {series.listed(table.columns)}")
+    return columns
+
+
+def _notes_on_gaps(
+    verdicts: Verdicts, names: list[str], after_gaps: list[int], clock: Clock
+) -> Iterator[str]:
+    for name, in_gap in zip(names, verdicts.in_gap.T):
+        rows = np.flatnonzero(in_gap)
+        if rows.size:
             since = f"{clock.name} {clock.at(rows[:1])[0]}"
             yield f"{name!r} has no values in {rows.size} rows, first at {since}, so those are not steady."
     if after_gaps:
@@ -114,7 +123,8 @@ def _tolerances(given: list[str], table: Table, columns: list[Column]) -> list[f
     found: dict[Column | None, float] = {}
     for item in given:
         name, _, amount = item.rpartition("=")
-        if (value := number(amount, ".")) is None:
+        value = number(amount, ".")
+        if value is None:
             raise LogError(f"--tolerance takes a number, or NAME=number, got {item!r}")
         found[series.named(table, name) if name else None] = value
     return [found.get(column, found.get(None, 0.0)) for column in columns]
@@ -146,7 +156,8 @@ def _runs_backwards(clock: Clock, size: int, table: Table) -> bool:
     places = np.unique(np.linspace(0, size - 1, min(size, 1000) if clock.has_dates else size).astype(int))
     times = clock.at(places)
     try:
-        back, on = sum(b < a for a, b in pairwise(times)), sum(b > a for a, b in pairwise(times))
+        back = sum(b < a for a, b in pairwise(times))
+        on = sum(b > a for a, b in pairwise(times))
     except TypeError:
         raise LogError(
             f"the column {clock.name!r} mixes kinds of time, such as with a zone and without"
@@ -182,19 +193,22 @@ def _mean(stretch: dict[str, Any], name: str) -> str:
     return f"{stretch['mean'][name]:.6g}" + (f" +- {error:.2g}" if known else "")
 
 
+def _moment(moment: str | float) -> str:
+    if isinstance(moment, str):
+        return moment
+    return f"{moment:.13g}" if abs(moment) > 1e5 else f"{moment:g}"
+
+
 def _lines(result: dict[str, Any]) -> Iterator[str]:
     rows = [
         ["state", f"{result['time']} from", "to", "samples", *(f"mean {name}" for name in result["columns"])]
     ]
     for stretch in result["stretches"]:
-        times = (
-            t if isinstance(t, str) else f"{t:.13g}" if abs(t) > 1e5 else f"{t:g}"
-            for t in (stretch["start"], stretch["end"])
-        )
         rows.append(
             [
                 stretch["state"],
-                *times,
+                _moment(stretch["start"]),
+                _moment(stretch["end"]),
                 str(stretch["n_samples"]),
                 *(_mean(stretch, name) for name in result["columns"]),
             ]

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import os
 import re
 import sys
 import tempfile
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .delimited import read_delimited
 from .events import is_event_file, read_events
+from .limits import LIMIT, check_lines, check_size, largest
 from .named_lines import has_named_lines, named_records
 from .process import as_signals
 from .records import fill, is_journal, read_json
@@ -25,8 +26,6 @@ if TYPE_CHECKING:
 
 __all__ = ["LogError", "Table", "read"]
 
-LIMIT = 2**30  # bytes
-SWELL = 30  # twice the memory that a byte of a process log takes, once it is read and judged
 _PACKED = {
     b"PK\x03\x04": "a zip file, or a damaged Excel file",
     b"\x1f\x8b": "compressed",
@@ -42,11 +41,7 @@ def read(name: str, decimal: str | None = None, process: bool = False) -> Table 
             raise LogError(f"{name} is a folder; name one file in it")
         if name == "-" or not path.is_file():  # a pipe cannot be read twice, and its size is not known
             path = _spooled(name, Path(scratch))
-        limit = min(LIMIT, _memory() // SWELL) if process else LIMIT
-        if path.stat().st_size > limit:
-            raise LogError(
-                f"the input is larger than the limit of {limit / 2**30:.2g} GiB; thin or split it first"
-            )
+        check_size(path, process)
         with path.open("rb") as file:
             head = file.read(4096)
         if head.startswith(b"SQLite format 3\0"):
@@ -56,11 +51,13 @@ def read(name: str, decimal: str | None = None, process: bool = False) -> Table 
         notes = []
         if head.startswith(b"PK") and is_workbook(path):
             sheet = Path(scratch) / "sheet"
-            notes = save_as_csv(path, sheet, limit)
+            notes = save_as_csv(path, sheet, largest(process))
             path, head = sheet, b""
         for mark, what in _PACKED.items():
             if head.startswith(mark):
                 raise LogError(f"the input is {what}; unpack it, or save it as CSV")
+        if process:
+            check_lines(path)
         with Source(path, head, "" if name == "-" else Path(name).name, process) as source:
             if is_event_file(head):
                 return read_events(source)
@@ -75,13 +72,6 @@ def read(name: str, decimal: str | None = None, process: bool = False) -> Table 
     return table
 
 
-def _memory() -> int:
-    """The machine's, in bytes. Windows does not tell, and is taken to have 8 GiB."""
-    if not hasattr(os, "sysconf"):
-        return 2**33
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-
-
 def _read_text(source: Source, decimal: str | None) -> Table:
     start, *more = source.first_lines()
     sample = [line[:2000] for line in islice(source.text(), 400)]
@@ -90,10 +80,16 @@ def _read_text(source: Source, decimal: str | None) -> Table:
         return read_json(source)
     if any(re.match(r'\{\s*("|$)', line) for line in more):
         raise LogError(f"the input is JSON but for its first line, {start[:40]!r}; remove that")
-    if is_xvg(sample) or is_lammps(sample) or named:
-        records = xvg_records if is_xvg(sample) else lammps_records if is_lammps(sample) else named_records
-        return fill(Table([], source.name), records(source.text()), "line", source.all_text)
-    return read_delimited(source, decimal)
+    records: Iterator[tuple[int, dict[str, Any]]]
+    if is_xvg(sample):
+        records = xvg_records(source.text())
+    elif is_lammps(sample):
+        records = lammps_records(source.text())
+    elif named:
+        records = named_records(source.text())
+    else:
+        return read_delimited(source, decimal)
+    return fill(Table([], source.name), records, "line", source.all_text)
 
 
 def _spooled(name: str, folder: Path) -> Path:

@@ -156,8 +156,9 @@ def _take(column: Column, lines: Any, cells: Sequence[str], decimal: str, text: 
             continue
         cell = repaired(cell)
         if column.add_word(line, cell, text):
+            column.is_unclear = is_number(cell)
             unclear = "has an unclear decimal mark; pass --decimal point or comma"
-            why = unclear if is_number(cell) else "is not a number"
+            why = unclear if column.is_unclear else "is not a number"
             column.fault = f"line {line}: {cell[:40]!r} in the column {column.name!r} {why}"
     return True
 

@@ -1,16 +1,21 @@
-"""Makes signals of a plant's export: passes over status words, and gives each tag a column."""
+"""Makes signals of a plant's export, with its status words, switches, units and tags."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from .clocks import clocks
+from .numbers import decimal_mark, number
 from .series import signals, step_column
 from .table import Column, LogError, Table, key
 
 _VALUES = ("value", "val", "wert", "messwert", "valeur", "valor", "valore", "waarde", "reading")
+_SWITCH = dict.fromkeys(("on", "true", "yes", "open", "running", "run"), 1.0)
+_SWITCH |= dict.fromkeys(("off", "false", "no", "closed", "stopped", "stop"), 0.0)
+_WITH_UNIT = re.compile(r"([-+]?[\d.,]+(?:[eE][-+]?\d+)?) ?((?:[^\W\d]|[%°])\S*)")
 
 
 def as_signals(table: Table) -> Table:
@@ -20,10 +25,50 @@ def as_signals(table: Table) -> Table:
         statuses = column.texts.values() if column.rows.size and column not in timed else ()
         if statuses and not any(re.match(r"[-+]?[.,]?\d", text) for text in statuses):
             column.statuses.update(statuses)
-            column.texts, column.fault = {}, ""
+            column.texts = {}
+            column.fault = ""
     counter = step_column(table)
     when = [c for c in timed if c.texts] or timed[:1] or ([counter] if counter else [])
-    return _by_tag(table, when) if when else table.widened()
+    table = _by_tag(table, when) if when else table.widened()
+    for column in table.columns:
+        if column.texts and not column.rows.size and column not in timed and not table.tagged:
+            table.notes += _read_switch(column) or _read_with_unit(column)
+    return table
+
+
+def _read_switch(column: Column) -> list[str]:
+    """Turn words such as ON and OFF into 1 and 0. Returns the note on that, if they are such words."""
+    words = sorted(set(column.texts.values()))
+    states = {word: _SWITCH[word.lower()] for word in words if word.lower() in _SWITCH}
+    if not states or len(states) < len(words):
+        return []
+    _replace_texts(column, [states[word] for word in column.texts.values()])
+    meanings = " and ".join(f"{word!r} as {state:g}" for word, state in states.items())
+    return [f"In {column.name!r}, read {meanings}."]
+
+
+def _read_with_unit(column: Column) -> list[str]:
+    """Turn cells such as "23.01 bar" into numbers. Returns the note on that, if all have the same unit."""
+    amounts, units = [], set()
+    for text in column.texts.values():
+        found = _WITH_UNIT.fullmatch(text)
+        if found is None:
+            return []
+        amounts.append(found[1])
+        units.add(found[2])
+    mark = decimal_mark(amounts)
+    is_unclear = mark is None and any("," in amount for amount in amounts)
+    values = [number(amount, mark or ".") for amount in amounts]
+    if len(units) > 1 or is_unclear or None in values:
+        return []
+    _replace_texts(column, values)
+    return [f"{column.name!r} is in {units.pop()}."]
+
+
+def _replace_texts(column: Column, values: Sequence[float | None]) -> None:
+    column.extend(np.array(list(column.texts)), np.array(values, float))
+    column.texts = {}
+    column.fault = ""
 
 
 def _by_tag(table: Table, when: list[Column]) -> Table:

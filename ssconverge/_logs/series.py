@@ -38,7 +38,7 @@ def signals(table: Table) -> list[Column]:
     return [
         column
         for column in table.columns
-        if column.rows.size
+        if (column.rows.size or column.is_unclear)
         and column is not step
         and not (key(column.name) in counters or column in timed)
         and not column.name.upper().endswith(("__MIN", "__MAX", " - _STEP"))

@@ -76,6 +76,7 @@ class Column:
         self.texts: dict[int, str] = {}
         self.statuses: Counter[str] = Counter()  # words that stand in for a missing number
         self.fault = ""  # about the first cell that is not a number
+        self.is_unclear = False  # whether that cell is one after all, but with an unclear decimal mark
 
     @property
     def rows(self) -> Any:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +14,9 @@ from numpy.typing import NDArray
 from .. import _checks
 from .._rules.state import STATES, STEADY, TRANSIENT, UNDECIDED, State
 from .frames import ByName, gaps_in_index, read_record
-from .gaps import missing_rows
+from .gaps import missing_cells
 from .landing import SHORTEST
-from .noise import standard_error
+from .noise import standard_error, travels
 from .settling import steady_rows
 
 
@@ -60,7 +61,7 @@ def find_stretches(values: Any, *, baseline: Any = None, tolerance: Any = None) 
         One row a sample, evenly spaced, and one column a signal.
     baseline : array, Series or DataFrame, optional
         The same signals in steady operation, at the same spacing. It shows how much they wander when
-        nothing is changing. Their level may differ.
+        nothing is changing. Their level may differ. One that is plainly not steady gets a warning.
     tolerance : float, sequence or dict, optional
         A change that does not matter, in the data's units: for all columns, for each, or for those named.
 
@@ -74,52 +75,73 @@ def find_stretches(values: Any, *, baseline: Any = None, tolerance: Any = None) 
     if len(set(names)) < len(names):
         raise ValueError(f"values must have a different name for each column, got {names}")
     if baseline is not None and hasattr(values, "columns") and hasattr(baseline, "columns"):
-        if missing := [name for name in names if name not in baseline.columns]:
+        missing = [name for name in names if name not in baseline.columns]
+        if missing:
             raise ValueError(f"baseline must have every column of values, but lacks {missing}")
         baseline = baseline[names]
-    return describe(table, names, *judge(table, names, baseline, tolerance, gaps_in_index(values)))
+    verdicts = judge(table, names, baseline, tolerance, gaps_in_index(values))
+    for doubt in verdicts.doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return describe(table, names, verdicts)
+
+
+class Verdicts(NamedTuple):
+    codes: NDArray[np.int8]  # of each row's state
+    moving: NDArray[np.bool_]  # for each cell, whether its column is moving there
+    in_gap: NDArray[np.bool_]  # and whether it lies in a long gap of its column
+    doubts: list[str]  # what the user should be told
 
 
 def judge(
     table: _checks.Floats, names: Sequence[Any], baseline: Any, tolerance: Any, after_gaps: list[int]
-) -> tuple[NDArray[np.int8], NDArray[np.bool_]]:
-    """The verdict on each row, and for each cell whether its column is moving there."""
-    calm, tolerances = _baselines(baseline, names), _tolerances(tolerance, names)
-    moving, judged, unknown = np.zeros(table.shape, bool), False, False
-    missing = np.zeros(len(table), bool)
-    missing[after_gaps] = True
+) -> Verdicts:
+    baselines = _baselines(baseline, names)
+    tolerances = _tolerances(tolerance, names)
+    in_gap = missing_cells(table)
+    moving = np.zeros(table.shape, bool)
+    any_judged = any_unknown = False
     for place, column in enumerate(table.T):
-        in_gap = missing_rows(column)
-        missing |= in_gap
         known = np.flatnonzero(np.isfinite(column))
         if len(known) >= SHORTEST:
-            steady = steady_rows(column[known], calm[place], tolerances[place], len(names))
+            steady = steady_rows(column[known], baselines[place], tolerances[place], len(names))
             latest = np.maximum(np.searchsorted(known, np.arange(len(table)), "right") - 1, 0)
-            moving[:, place], judged = ~steady[latest] & ~in_gap, True
+            moving[:, place] = ~steady[latest] & ~in_gap[:, place]
+            any_judged = True
         elif len(known) and np.ptp(column[known]) > tolerances[place]:
-            unknown = True  # too few values to know their noise, so the change may be real
-    codes = np.where(moving.any(axis=1), TRANSIENT, STEADY if judged and not unknown else UNDECIDED).astype(
-        np.int8
-    )
+            any_unknown = True  # too few values to know their noise, so the change may be real
+    codes = np.full(len(table), STEADY if any_judged and not any_unknown else UNDECIDED, np.int8)
+    is_moving = moving.any(axis=1)
+    codes[is_moving] = TRANSIENT
     for start, stop in _runs(codes):
         if codes[start] == STEADY and stop - start < SHORTEST // 2:  # a gap between two columns' moves
             codes[start:stop] = TRANSIENT
-    codes[missing & ~moving.any(axis=1)] = UNDECIDED
-    return codes, moving
+    is_missing = in_gap.any(axis=1) | np.isin(np.arange(len(table)), after_gaps)
+    codes[is_missing & ~is_moving] = UNDECIDED
+    doubts = [
+        f"The baseline of column {name!r} is far from steady, so changes as large as its own are not seen."
+        for name, column in zip(names, baselines)
+        if column is not None and travels(column)
+    ]
+    return Verdicts(codes, moving, in_gap, doubts)
 
 
-def describe(
-    table: _checks.Floats, names: Sequence[Any], codes: NDArray[np.int8], moving: NDArray[np.bool_]
-) -> list[Stretch]:
-    found, in_gap = [], np.column_stack([missing_rows(column) for column in table.T])
-    for start, stop in _runs(codes):
+def describe(table: _checks.Floats, names: Sequence[Any], verdicts: Verdicts) -> list[Stretch]:
+    found = []
+    for start, stop in _runs(verdicts.codes):
         columns = {name: cells[np.isfinite(cells)] for name, cells in zip(names, table[start:stop].T)}
-        mean = {name: float(cells.mean()) if cells.size else np.nan for name, cells in columns.items()}
-        stderr = {name: standard_error(cells) for name, cells in columns.items()}
-        moved = [names[place] for place in np.flatnonzero(moving[start:stop].any(axis=0)).tolist()]
-        missing = [names[place] for place in np.flatnonzero(in_gap[start:stop].any(axis=0)).tolist()]
-        found.append(Stretch(STATES[codes[start]], start, stop, ByName(mean), ByName(stderr), moved, missing))
+        mean = ByName(
+            {name: float(cells.mean()) if cells.size else np.nan for name, cells in columns.items()}
+        )
+        stderr = ByName({name: standard_error(cells) for name, cells in columns.items()})
+        moved = _marked(names, verdicts.moving[start:stop])
+        missing = _marked(names, verdicts.in_gap[start:stop])
+        found.append(Stretch(STATES[verdicts.codes[start]], start, stop, mean, stderr, moved, missing))
     return found
+
+
+def _marked(names: Sequence[Any], cells: NDArray[np.bool_]) -> list[Any]:
+    """The names of the columns in which any cell is true."""
+    return [names[place] for place in np.flatnonzero(cells.any(axis=0)).tolist()]
 
 
 def _runs(codes: NDArray[np.int8]) -> list[tuple[int, int]]:
@@ -141,7 +163,8 @@ def _baselines(baseline: Any, names: Sequence[Any]) -> list[Any]:
 def _tolerances(tolerance: Any, names: Sequence[Any]) -> list[float]:
     if isinstance(tolerance, Mapping) or hasattr(tolerance, "keys"):
         tolerance = dict(tolerance)
-        if unknown := [name for name in tolerance if name not in names]:
+        unknown = [name for name in tolerance if name not in names]
+        if unknown:
             raise ValueError(f"tolerance must name columns among {list(names)}, got {unknown}")
         tolerance = [tolerance.get(name, 0.0) for name in names]
     elif np.ndim(tolerance) == 0:

@@ -13,7 +13,11 @@ from .._checks import Floats
 GAP = 20  # times the usual spacing: a shorter gap is passed over
 
 
-def missing_rows(column: Floats) -> NDArray[np.bool_]:
+def missing_cells(table: Floats) -> NDArray[np.bool_]:
+    return np.column_stack([_missing_rows(column) for column in table.T])
+
+
+def _missing_rows(column: Floats) -> NDArray[np.bool_]:
     """The rows in a column's long gaps. A tag that is logged now and then has no others than usual."""
     known = np.flatnonzero(np.isfinite(column))
     missing = np.full(len(column), not len(known))

@@ -15,6 +15,7 @@ RESOLUTION = 1e-4  # of a signal's range: a signal with no noise is taken to hav
 SPIKE = 5  # samples: an excursion no longer than this is an outlier, and a longer one is a change
 ROUGH = 2.5  # times the bend at half the spacing: it is 1 for white noise, and 1.4 for a random walk
 FEWEST_THINNED = 12  # samples
+TRAVEL = 8.0  # deviations
 CLIP = 3.0  # deviations
 
 
@@ -69,6 +70,17 @@ def moving_percentile(values: Floats, size: int, mode: str, percentile: float = 
     if scipy.__version__.startswith("1.15."):  # whose quick way for one dimension can corrupt memory
         return np.asarray(percentile_filter(values[None], percentile, (1, size), mode=mode)[0])
     return np.asarray(percentile_filter(values, percentile, size, mode=mode))
+
+
+def about_level(values: Floats) -> Floats:
+    """What a wide moving median leaves: the noise, whatever slow or lasting moves there are."""
+    return values - moving_percentile(values, max(len(values) // 4, 3 * SPIKE), "mirror")
+
+
+def travels(values: Floats) -> bool:
+    """Whether the level moves by far more than the noise about it."""
+    rest = about_level(values)
+    return bool(np.ptp(values - rest) > TRAVEL * rest.std())
 
 
 def white_part(values: Floats) -> Noise:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Floats
-from .noise import Noise, fit_noise, fit_robustly, loudness, moving_percentile, white_part
+from .noise import Noise, about_level, fit_noise, fit_robustly, loudness, white_part
 
 ROUNDS = 8  # the most turns between cutting the signal and learning the noise from what is left
 SPACING = 15  # samples between the cuts that are tried; each chosen cut then moves to its best row
@@ -181,8 +181,7 @@ def _learnt(values: Floats, loud: Floats, price: float, proposed: list[int]) -> 
             paid *= TRUSTED
         return size * math.log(innovation) + math.log(size) * order + paid
 
-    levels = moving_percentile(values, max(size // 4, SPACING), "mirror")
-    best = min(settled(fit_robustly((values - levels) / loud)), settled(white_part(values)), key=cost)
+    best = min(settled(fit_robustly(about_level(values) / loud)), settled(white_part(values)), key=cost)
     # Both measures understate a very slow noise, whose wandering then passes for a slope.
     slow = fit_noise((values - values.mean()) / loud)
     if slow.variance < ABSORBED * best[1].variance:

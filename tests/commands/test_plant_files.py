@@ -146,3 +146,28 @@ def test_gaps_end_a_stretch_with_a_note(cli):
     assert (
         "'flow' has no values in 100 rows" in result["notes"][0] and "before 03:20:00" in result["notes"][1]
     )
+
+
+def test_switches_in_words_and_numbers_with_a_unit_are_signals(cli):
+    pressure = np.random.default_rng(0).normal(23, 0.1, 200).round(2)
+    rows = "".join(f"{i},{'ON' if i < 120 else 'Off'},{p} bar,lot {i}\n" for i, p in enumerate(pressure))
+    result = cli("detect", "time,pump,pressure,remark\n" + rows)
+    first, _, last = result["stretches"]
+    assert first["mean"] == pytest.approx({"pump": 1, "pressure": pressure[:120].mean()})
+    assert last["mean"]["pump"] == 0 and "'remark'" in result["notes"][-1]
+
+
+def test_a_column_in_two_units_is_not_read_as_one(cli):
+    rows = "".join(f"{i},{'1.5 bar' if i < 50 else '1500 mbar'},2\n" for i in range(100))
+    result = cli("detect", "time,pressure,level\n" + rows)
+    assert result["columns"] == ["level"] and "'pressure'" in result["notes"][0]
+
+
+def test_replay_does_not_pass_over_a_loss_with_an_unclear_mark(cli):
+    rows = "".join(f"{i};{2 - i / 100:.2f};1,{900 - i}\n" for i in range(60))
+    assert "--decimal" in cli("replay", "epoch;loss;val_loss\n" + rows)
+
+
+def test_too_many_lines_for_the_memory_are_refused(cli, monkeypatch):
+    monkeypatch.setattr(_logs.limits, "_memory", lambda: 10**6)
+    assert "2,000 lines" in cli("detect", "1\n" * 2000)

@@ -137,3 +137,10 @@ def test_a_slow_noise_is_steady_on_both_sides_of_a_step():
 def test_a_coarse_sensor_that_dwells_on_the_next_value_is_steady():
     values = np.round(np.repeat([0, 40], 1500) + 0.3 * plants.red(np.random.default_rng(0), 3000, 0.8))
     assert np.ravel(plants.ours(values)) == pytest.approx([0, 1500, 1500, 3000], abs=3)
+
+
+def test_a_baseline_that_is_not_steady_gets_a_warning():
+    frame = pd.DataFrame({"flow": white(400), "level": white(400, 1)})
+    with pytest.warns(UserWarning, match="'level' is far from steady") as caught:
+        ssc.find_stretches(frame, baseline=frame.assign(level=frame.level + np.linspace(0, 15, 400)))
+    assert len(caught) == 1
