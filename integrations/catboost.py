@@ -81,7 +81,8 @@ class SteadyStateCallback(BoosterAdapter):
         results = self._in_order(info.metrics)
         data, metric = results[self._choose(results, _copies_of_training_set(info.metrics))]
         self._watch(f"{data}-{metric}", self._own_direction(metric))
-        self._fit, self._watched = weakref.ref(fit), (data, metric)
+        self._fit = weakref.ref(fit)
+        self._watched = (data, metric)
 
     def _in_order(self, history: History) -> list[tuple[str, str]]:
         """The results, with CatBoost's own choice first: the ``eval_metric`` on the last set."""
@@ -119,7 +120,8 @@ class SteadyStateCallback(BoosterAdapter):
 
     def _check_kept_round(self, info: Any) -> None:
         """No callback can choose the model that CatBoost returns, so say if it is not the one expected."""
-        kept, best = info.iteration - 1, self._best_position
+        kept = info.iteration - 1
+        best = self._best_position
         data, metric = self._in_order(info.metrics)[0]
         if self._params.get("use_best_model") is not False and data != "learn":
             losses = np.multiply(
@@ -148,7 +150,8 @@ def _round_of(index: int, n_values: int, n_rounds: int) -> int:
 
 def _copies_of_training_set(history: History) -> list[str]:
     """The sets whose every metric is that of the training set."""
-    learn, copies = history.get("learn", {}), []
+    learn = history.get("learn", {})
+    copies = []
     for data, metrics in history.items():
         shared = metrics.keys() & learn.keys()
         if shared and all(math.isclose(metrics[name][0], learn[name][0], rel_tol=1e-7) for name in shared):

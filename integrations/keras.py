@@ -85,12 +85,8 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
             peers.join(self, self.params)
             if self.average and any(item.use_ema for item in optimizers(self.model)):
                 raise already_averaged("The optimizer has use_ema=True")
-            if fit.backup and (path := self._backup(fit.backup, ".json")).exists():
-                state = json.loads(path.read_text("utf-8"))
-                if (file := fit.backup / state.get("weights_file", path.name)) != path and file.exists():
-                    with np.load(file) as stored:
-                        state["weights"] = dict(stored)
-                self.load_state_dict(state)
+            if fit.backup and self._backup(fit.backup, ".json").exists():
+                self.load_state_dict(self._read_backup(fit.backup))
                 self._begin_fit(None)  # a backup is at its own position
                 fit.skipped = self.report.stopped
                 if fit.skipped:  # the only way to keep a fit from its first epoch
@@ -98,7 +94,8 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
 
     def _begin_fit(self, epoch: int | None) -> None:
         """A model that is compiled again begins another phase."""
-        self._fit.begun, self._network = True, self._model
+        self._fit.begun = True
+        self._network = self._model
         subject = [item for item in (self.model, self.model.optimizer) if item is not None]
         self._begin_training(threading.current_thread(), Start(tuple(subject), epoch), self.params)
 
@@ -164,12 +161,20 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
     def _backup(self, folder: Path, ending: str) -> Path:
         return folder / f"ssconverge{self._place_in_fit()}{ending}"
 
+    def _read_backup(self, folder: Path) -> dict[str, Any]:
+        state: dict[str, Any] = json.loads(self._backup(folder, ".json").read_text("utf-8"))
+        if "weights_file" in state and (folder / state["weights_file"]).exists():
+            with np.load(folder / state["weights_file"]) as stored:
+                state["weights"] = dict(stored)
+        return state
+
     def _back_up(self, folder: Path) -> None:
         """The weights are written when they change, and before the state that names them."""
         state, weights = self._saved_apart()
         folder.mkdir(parents=True, exist_ok=True)
         changed_at = self._run.position if self.average else self._best_position
-        file, partial = self._backup(folder, f"-{changed_at}.npz"), self._backup(folder, ".new")
+        file = self._backup(folder, f"-{changed_at}.npz")
+        partial = self._backup(folder, ".new")
         if weights and (changed_at == self._run.position or not file.exists()):
             with partial.open("wb") as stream:
                 _write(stream, weights)
@@ -214,7 +219,8 @@ class _Fit:
     """What is known of the fit in progress, from its other callbacks and the arguments of its call."""
 
     def __init__(self, others: list[Any], call: Mapping[str, Any]) -> None:
-        self.schedules, self.ahead = Schedules(others), NO_SCHEDULE
+        self.schedules = Schedules(others)
+        self.ahead = NO_SCHEDULE
         self.validation_freq = (
             1 if call and call.get("validation_data") is None else call.get("validation_freq")
         )

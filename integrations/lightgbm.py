@@ -63,9 +63,8 @@ class SteadyStateCallback(BoosterAdapter):
     def _on_round(self, env: CallbackEnv) -> None:
         results: Any = env.evaluation_result_list or []
         trained_on = _trained_on(env.model) if isinstance(env.model, Booster) and not self._metric else []
-        data, metric, value, higher = tuple(
-            results[self._choose([(r[0], r[1]) for r in results], trained_on)]
-        )[:4]
+        watched = self._choose([(result[0], result[1]) for result in results], trained_on)
+        data, metric, value, higher = tuple(results[watched])[:4]
         self._watch(f"{data}-{metric}", "max" if higher else "min")
         self._plan(env.iteration + 1, env.end_iteration)
         stop = self._step(float(value), env.iteration, label=f"round {env.iteration + 1}")
@@ -92,7 +91,13 @@ def _trained_on(model: Booster) -> list[str]:
 
     def predictions(data: Any) -> Any:
         caught: list[Any] = []
-        model.eval(data, "", lambda values, _: caught.append(np.copy(values)) or ("", 0.0, False))  # type: ignore[func-returns-value]
+
+        def catch(values: Any, _: Any) -> tuple[str, float, bool]:
+            """LightGBM shows its predictions on a data set only to a metric."""
+            caught.append(np.copy(values))
+            return "", 0.0, False
+
+        model.eval(data, "", catch)
         return caught[0]
 
     sets = zip(model.name_valid_sets, model.valid_sets)

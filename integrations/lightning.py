@@ -12,7 +12,7 @@ from ssconverge import Reason
 from ssconverge._schedules import NO_SCHEDULE
 
 from ._common.options import documented
-from ._common.runs import Start
+from ._common.runs import Start, position_after
 from ._training import lightning_trainer as facts
 from ._training.torch_base import TorchAdapter, agree
 from ._training.torch_weights import TorchNetwork
@@ -70,7 +70,7 @@ class SteadyStateCallback(TorchAdapter, *facts.classes("EarlyStopping")):  # typ
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         # A checkpoint's state is loaded by now, and is at the checkpoint's own position.
         done = facts.n_batches(trainer)
-        position = None if trainer.ckpt_path else done and done + 1
+        position = None if trainer.ckpt_path else position_after(done)
         with self._claim.lock:
             self._begin_training(trainer, Start((pl_module,), position), trainer.strategy)
             self._take_network(pl_module)
@@ -191,9 +191,8 @@ class SteadyStateCallback(TorchAdapter, *facts.classes("EarlyStopping")):  # typ
             if self._restores and self._ends_in_swa(trainer):
                 self._leave_alone("Stochastic weight averaging ends in weights that no validation has seen")
             elif self._restore():
-                for average in facts.averages(
-                    trainer
-                ):  # which a later validation or checkpoint would swap in
+                # A later validation or checkpoint would swap these in.
+                for average in facts.averages(trainer):
                     self._keeper.restore(TorchNetwork(average.module))
 
     def _ends_in_swa(self, trainer: Any) -> bool:

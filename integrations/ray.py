@@ -35,6 +35,9 @@ class Course(Part):
         self.values: list[float] = []
         self.why_pruned = ""
 
+    def best_loss(self, sign: float) -> float:
+        return min((sign * value for value in self.values if math.isfinite(value)), default=math.inf)
+
     def records(self, sign: float) -> Records:
         return Records(dict(zip(self.steps, self.values)), sign)
 
@@ -122,7 +125,8 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         """The best trial's report. With `experiment` it is the experiment's, in which a step is a trial."""
         if self.experiment:
             return self._monitor.report
-        reports, pick = list(self.reports.values()), min if self._monitor.mode == "min" else max
+        reports = list(self.reports.values())
+        pick = min if self._monitor.mode == "min" else max
         valued = [report for report in reports if report.best_value is not None]
         if not valued:
             return reports[0] if reports else self._monitor.report
@@ -187,10 +191,10 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         course.values.append(_checks.scalar("the metric", value))
         sign = 1.0 if self._monitor.mode == "min" else -1.0
         finished = [self._courses[name] for name in self._finished if name in self._courses]
-        complete = [other.records(sign) for other in finished if not other.why_pruned]
+        complete = [other for other in finished if not other.why_pruned]
         if complete and not has_stopped and len(course.steps) > self.warmup:
-            leader = min(complete, key=lambda records: records.best)
-            course.why_pruned = why_hopeless(course.records(sign), leader, self.caution)
+            leader = min(complete, key=lambda other: other.best_loss(sign))
+            course.why_pruned = why_hopeless(course.records(sign), leader.records(sign), self.caution)
 
     def _settle_metric(self, metrics: dict[str, Any]) -> None:
         """A trial may validate only now and then, so a plain "loss" yields to a later validation loss."""
@@ -206,8 +210,12 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
             mode = self._direction(name, tuned.get("mode") if name == tuned.get("metric") else None)
             # The warm-up and the budget are for each trial.
             self._monitor = self._new_monitor(kind="trials", mode=mode, name=name, warmup=0)
-            self._metric, self._monitor.budget = name, None
-            self._trials, self._iterations, self._courses, self._finished = {}, {}, {}, []
+            self._metric = name
+            self._monitor.budget = None
+            self._trials = {}
+            self._iterations = {}
+            self._courses = {}
+            self._finished = []
             return
         self._n_without += 1
         validated = _metrics.is_validation(name) and any(map(_metrics.is_validation, metrics))

@@ -148,7 +148,8 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any, groups: Any, rng: np.random.Generator) -> Fit:
         """Check the options and the data, and split the rows."""
-        most_steps, restores = self._most_steps(), _checks.flag("restore_best", self.restore_best)
+        most_steps = self._most_steps()
+        restores = _checks.flag("restore_best", self.restore_best)
         share = 0 if self.validation_fraction is None else self.validation_fraction
         share = _checks.real("validation_fraction", share, below=1, zero=True)
         monitor = self._new_monitor(most_steps, holds_out=share > 0)
@@ -195,11 +196,13 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
 
     def _new_monitor(self, max_epochs: int, holds_out: bool) -> Monitor:
         options = {name: getattr(self, name) for name in ("detector", *FOR_MONITOR)}
-        name, mode = self.scoring if isinstance(self.scoring, str) else "", "min"
+        name = self.scoring if isinstance(self.scoring, str) else ""
+        mode = "min"
         ideal: float | None = 0.0
         if self.scoring is not None:  # of which more is better, so that errors come negated
             negated = name.startswith("neg_")
-            mode, ideal = "max", _metrics.ideal(name.removeprefix("neg_"), "min" if negated else "max")
+            mode = "max"
+            ideal = _metrics.ideal(name.removeprefix("neg_"), "min" if negated else "max")
             options["likely_ideal"] = 0
         elif is_classifier(self) and not holds_out:
             ideal = None  # on the rows that it is trained on, mere confidence lowers the loss for ever
@@ -217,10 +220,8 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         if self.scoring is None:
             shares = 1.0 if weights is None else weights / weights.mean()
             return RandomSubsetLoss(lambda model: shares * losses(model, X, y), rng=rng)
-        scorer, options = (
-            check_scoring(self.estimator, self.scoring),
-            {} if weights is None else {"sample_weight": weights},
-        )
+        scorer = check_scoring(self.estimator, self.scoring)
+        options = {} if weights is None else {"sample_weight": weights}
         return lambda model: scorer(model, X, y, **options)
 
     def _new_model(self, rng: np.random.Generator) -> Any:
@@ -259,7 +260,8 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         return y, {}, None, None
 
     def __sklearn_tags__(self) -> Any:
-        tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
+        tags = super().__sklearn_tags__()
+        inner = get_tags(self.estimator)
         tags.input_tags.sparse = inner.input_tags.sparse
         tags.input_tags.allow_nan = grows(self.estimator) and inner.input_tags.allow_nan
         tags.input_tags.positive_only = inner.input_tags.positive_only
@@ -323,14 +325,16 @@ class SteadyStateClassifier(ClassifierMixin, _SteadyStateEstimator):
             self.classes_ = [np.unique(column) for column in y.T] if is_by_column else np.arange(y.shape[1])
             return y, self._fit_options(), None, None
         y = column_or_1d(y, warn=True)
-        self.classes_, of_classes = np.unique(y), None
+        self.classes_ = np.unique(y)
+        of_classes = None
         for name, setting in parameters(model, "class_weight").items():
             if isinstance(setting, str):
                 found = compute_class_weight("balanced", classes=self.classes_, y=y)
                 if not grows(model) and setting == "balanced":  # partial_fit sees no whole, and refuses it
                     model.set_params(**{name: dict(zip(self.classes_.tolist(), found.tolist()))})
                 setting = "balanced"
-            of_classes = of_classes if setting is None else compute_sample_weight(setting, y)
+            if setting is not None:
+                of_classes = compute_sample_weight(setting, y)
         return y, self._fit_options(), y, of_classes
 
     def _fit_options(self) -> dict[str, Any]:
@@ -352,7 +356,8 @@ class SteadyStateClassifier(ClassifierMixin, _SteadyStateEstimator):
         return self._ask("decision_function", X)
 
     def __sklearn_tags__(self) -> Any:
-        tags, inner = super().__sklearn_tags__(), get_tags(self.estimator).classifier_tags
+        tags = super().__sklearn_tags__()
+        inner = get_tags(self.estimator).classifier_tags
         tags.classifier_tags.multi_label = bool(inner and inner.multi_label)
         return tags
 

@@ -93,7 +93,8 @@ class _Loop(TorchAdapter):
         self._take_network(self.model)
 
     def _take(self, step: Any, ahead: Outlook) -> bool:
-        thread, start = threading.current_thread(), self._start()
+        thread = threading.current_thread()
+        start = self._start()
         with self._claim.turn(thread):
             self._claim.take(thread)
             if self._run.is_other(start) or self.report.stopped:  # a loop leaves at a stop
@@ -123,7 +124,8 @@ class _Loop(TorchAdapter):
     @contextmanager
     def _keeping_average(self) -> Iterator[None]:
         """A new run shows itself only at its first evaluation, and its average has begun by then."""
-        average, self._average = self._average, Average()
+        average = self._average
+        self._average = Average()
         try:
             yield
         finally:
@@ -256,7 +258,8 @@ class SteadyStateCallback(_Loop):
         marks = [
             network.mark(weight) for weight in network.to_average(()).values() if network.is_trained(weight)
         ]
-        before, self._last_marks = self._last_marks, marks
+        before = self._last_marks
+        self._last_marks = marks
         if self._average.was_evaluated and self.report.n_steps and before and marks != before:
             self._average.clear()
             warnings.warn(
@@ -300,7 +303,8 @@ class SteadyStateCallback(_Loop):
             if name not in value:
                 raise self._missing(value, name)
             value = value[name]
-        step, given = read(value), Outlook.checked(lr, hold)
+        step = read(value)
+        given = Outlook.checked(lr, hold)
         schedulers = self._schedulers() if self.wait_for_schedule else []
         found = outlook(
             [getattr(item, "optimizer", None) for item in schedulers],

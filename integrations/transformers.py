@@ -17,7 +17,7 @@ with needs("transformers"):
 
 from ._common.callers import caller_locals
 from ._common.options import documented
-from ._common.runs import Start
+from ._common.runs import Start, position_after
 from ._training import peers
 from ._training.average import SHARDED
 from ._training.torch_base import TorchAdapter, agree
@@ -67,10 +67,11 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
         model = kwargs["model"]
         with self._claim.lock:
             peers.join(self, state)
-            if saved := state.stateful_callbacks.get(self._key) if state.global_step else None:
+            saved = state.stateful_callbacks.get(self._key) if state.global_step else None
+            if saved:
                 self.load_state_dict(saved | self._stored_weights(args, state, saved))
             # What a checkpoint holds is at the checkpoint's own position.
-            position = None if saved else state.global_step and state.global_step + 1
+            position = None if saved else position_after(state.global_step)
             self._begin_training(model, Start((model,), position), state)
             self._left_to_trainer = self._is_left_to_trainer(args)
             self._take_network(model)
@@ -85,7 +86,8 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
         resumed = caller_locals("transformers", "_inner_training_loop").get("resume_from_checkpoint")
         name = f"checkpoint-{state.global_step}"
         for folder in (Path(resumed or name), Path(args.output_dir, name), Path(saved["folder"], name)):
-            weights, progress = folder / f"{self._key}_best.pt", folder / "trainer_state.json"
+            weights = folder / f"{self._key}_best.pt"
+            progress = folder / "trainer_state.json"
             if not (weights.exists() and progress.exists()):
                 continue
             if json.loads(progress.read_text("utf-8"))["stateful_callbacks"].get(self._key) == saved:
@@ -106,7 +108,8 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
 
     def _check_evaluations(self, args: Any) -> None:
         """With several sets the metric may come with the last, so only the next step shows that none has."""
-        seen, self._seen = self._seen, set()
+        seen = self._seen
+        self._seen = set()
         if any(name.startswith("eval_") for name in seen):  # another prefix is another kind of evaluation
             self._lack_metric(seen, self._wanted_name(args, ()))
 
@@ -145,7 +148,8 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
 
     def on_evaluate(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         with self._claim.turn(kwargs["model"]):
-            self._evaluating, metrics = False, kwargs["metrics"]
+            self._evaluating = False
+            metrics = kwargs["metrics"]
             if not self._claim.is_held or state.global_step in (0, self._run.position):
                 return
             name = self._wanted_name(args, metrics)
@@ -161,7 +165,8 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
                 return
             self._watch(name, self._own_direction(args, name), _own_ideal(kwargs["model"], name))
             self._plan(state.global_step, state.max_steps)
-            left, ahead = state.max_steps - state.global_step, NO_SCHEDULE
+            left = state.max_steps - state.global_step
+            ahead = NO_SCHEDULE
             if self.wait_for_schedule:
                 ahead = outlook([kwargs["optimizer"]], [(kwargs["lr_scheduler"], left)])
             step, ahead = agree(metrics[name], ahead)
@@ -177,10 +182,8 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
         """What ``greater_is_better`` says. Its default is a guess: True unless the name ends in "loss"."""
         if name != _prefixed(args.metric_for_best_model):
             return None
-        mode, may_be_default = (
-            "max" if args.greater_is_better else "min",
-            args.greater_is_better != name.endswith("loss"),
-        )
+        mode = "max" if args.greater_is_better else "min"
+        may_be_default = args.greater_is_better != name.endswith("loss")
         if may_be_default and not self.mode and _metrics.direction(name) not in (None, mode):
             raise ValueError(
                 f"greater_is_better is {args.greater_is_better}, which does not fit the name {name!r}; "
@@ -191,7 +194,10 @@ class SteadyStateCallback(TorchAdapter, TrainerCallback):
     def on_save(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         folder = Path(args.output_dir) / f"checkpoint-{state.global_step}"
         with self._claim.turn(kwargs["model"]):
-            if args.should_save and folder.is_dir() and (weights := self._saved_apart()[1]):
+            if not args.should_save or not folder.is_dir():
+                return
+            weights = self._saved_apart()[1]
+            if weights:
                 torch.save(weights, folder / f"{self._key}_best.pt")
 
     def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:

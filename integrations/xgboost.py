@@ -58,7 +58,8 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
         with self._claim.lock:
             peers.join(self, model)
             self._call = {name: call.get(name) for name in ("dtrain", "evals", "num_boost_round", "maximize")}
-            self._first, self._booster = model.num_boosted_rounds(), "dart" if drops else config["name"]
+            self._first = model.num_boosted_rounds()
+            self._booster = "dart" if drops else config["name"]
             self._data = fingerprint(matrix.get_label() for matrix, _ in call.get("evals") or ())
             self._best_copy: Booster | None = None
             self._read_checkpoint(booster)
@@ -99,7 +100,8 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
             self._watch(name, mode)
             self._step(float(value), position, label=f"round {position}")
         # A checkpoint that is listed first is saved before this callback has seen its round.
-        self._run.position, self._run.loaded = self._first - 1, True
+        self._run.position = self._first - 1
+        self._run.loaded = True
 
     def before_iteration(self, model: Any, epoch: int, evals_log: Any) -> bool:
         with self._claim.turn(model):
@@ -110,7 +112,8 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
         with self._claim.turn(model):
             data, metric = results[self._choose(results, [] if self._metric else self._trained_on(model))]
             self._watch(f"{data}-{metric}", _own_direction(metric, self._call["maximize"]))
-            value, position = evals_log[data][metric][-1], self._first + epoch
+            value = evals_log[data][metric][-1]
+            position = self._first + epoch
             value = float(value[0] if isinstance(value, tuple) else value)  # cv adds a deviation
             entry = [self._metric, self._monitor.mode, value if math.isfinite(value) else "nan"]
             model.set_attr(**{f"{self._prefix}{position}": json.dumps(entry)})
@@ -129,7 +132,8 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
             return stop
 
     def _trained_on(self, model: Any) -> list[str]:
-        train, evals = self._call["dtrain"], self._call["evals"] or ()
+        train = self._call["dtrain"]
+        evals = self._call["evals"] or ()
         return [name for data, name in evals if data is train or same_rows(train, data, model.predict)]
 
     def after_training(self, model: Any) -> Any:
@@ -147,9 +151,8 @@ class SteadyStateCallback(BoosterAdapter, TrainingCallback):
             if self._booster == "gblinear":
                 return self._best_linear(model)
             if self._best_position + 1 < model.num_boosted_rounds():
-                model = _cut(
-                    model, self._best_position + 1
-                )  # Booster.predict takes no notice of best_iteration
+                # Booster.predict takes no notice of best_iteration.
+                model = _cut(model, self._best_position + 1)
             self._mark_best(model)
             return model
 
@@ -182,7 +185,8 @@ def _cut(model: Booster, rounds: int) -> Booster:
         whole, cut = (json.loads(item.save_raw("json")) for item in (model, part))
         source, target = (item["learner"]["gradient_booster"]["model"] for item in (whole, cut))
         if "cats" in source:
-            target["cats"], config = source["cats"], part.save_config()
+            target["cats"] = source["cats"]
+            config = part.save_config()
             part.load_model(bytearray(json.dumps(cut, ensure_ascii=False), "utf-8"))
             part.load_config(config)
     return part

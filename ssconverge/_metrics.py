@@ -31,23 +31,23 @@ def direction(name: str) -> str | None:
     parts = words(name)
     if not parts or {"neg", "negative", "minus", "inverse", "delta", "reduction"} & set(parts):
         return None
-    if {"score", "skill", "explained", "gain"} & set(parts) and {"error", "loss", "deviance"} & set(
-        parts[:-1]
-    ):
+    is_score = bool({"score", "skill", "explained", "gain"} & set(parts))
+    if is_score and {"error", "loss", "deviance"} & set(parts[:-1]):
         return None  # such as d2_absolute_error_score, of which more is better
     if parts[-1] in ("loss", "error"):  # a dice loss is a loss
         return "min"
     lower, higher = (any(map(pattern.fullmatch, parts)) for pattern in (_LOWER, _HIGHER))
-    return None if lower == higher else "min" if lower else "max"
+    if lower == higher:
+        return None
+    return "min" if lower else "max"
 
 
 def ideal(name: str, mode: str) -> float | None:
     """The best value possible, if the name makes that certain."""
     pattern, best = (_DOWN_TO_0, 0.0) if mode == "min" else (_UP_TO_1, 1.0)
     parts = [word for word in words(name) if word not in (*VALIDATION, "epoch")]
-    transformed = {"log", "neg", "negative", "delta"} & set(
-        parts[:-2] if parts[-2:] == ["log", "loss"] else parts
-    )
+    qualifiers = parts[:-2] if parts[-2:] == ["log", "loss"] else parts
+    transformed = {"log", "neg", "negative", "delta"} & set(qualifiers)
     return best if pattern.fullmatch(" ".join(parts)) and not transformed else None
 
 

@@ -92,7 +92,9 @@ def is_finite(x: float | Observation) -> bool:
 
 def objective(x: float | Observation) -> float:
     """The best knowledge of the objective at this step."""
-    return x if isinstance(x, float) else x.value if x.level is None else x.level
+    if isinstance(x, float):
+        return x
+    return x.value if x.level is None else x.level
 
 
 def from_replicates(draws: Sequence[float], *, n_params: int = 0, n_evals: int = 0) -> Observation:

@@ -9,6 +9,7 @@ from array import array
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from ._checks import Floats
 from ._saving import migration
 from ._saving.codec import Part, encode
 from ._state import FORMAT_VERSION, revive
@@ -34,6 +35,10 @@ class History(Part):
     def __init__(self) -> None:
         self.values = array("d")
         self.statistics = array("d")  # NaN where the detector had no verdict
+
+    def extend(self, values: Floats, statistic: float) -> None:
+        self.values.frombytes(values.tobytes())
+        self.statistics.extend(array("d", [statistic]) * len(values))
 
 
 @dataclass(frozen=True)
@@ -126,12 +131,17 @@ class Report:
         left, unit = self._view.left, self._view.unit
         if self.expected_gain is None or left == 0:
             return ""
-        steps = f"Another {self.n_steps} {unit}" if left is None else f"The other {left} {unit}"
-        steps = "The last one" if left == 1 else steps
+        if left is None:
+            steps = f"Another {self.n_steps} {unit}"
+        elif left == 1:
+            steps = "The last one"
+        else:
+            steps = f"The other {left} {unit}"
         return f" {steps} would gain about {self.expected_gain:.2g}, at most {self.gain_bound:.2g}."
 
     def __reduce__(self) -> tuple[Any, ...]:
-        view, n = self._view, self.n_steps
+        view = self._view
+        n = self.n_steps
         shown = {"best_index": view.best_index, "mode": view.mode, "name": view.name, "scale": view.statistic}
         shown |= {"unit": view.unit, "left": view.left, "average": view.average}
         shown["best_label"] = view.best_label
@@ -147,7 +157,8 @@ class Report:
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         saved = dict(pickled) if "version" in pickled else migration.read_report(pickled)
         saved.pop("version", None)
-        shown, history = saved.pop("view"), History()
+        shown = saved.pop("view")
+        history = History()
         history._take_fields(shown)
         name, threshold = shown["scale"]
         scale = name, math.nan if threshold is None else threshold

@@ -8,6 +8,8 @@ from itertools import pairwise
 from statistics import median
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from . import _checks
 from ._saving.codec import Part
 
@@ -27,14 +29,27 @@ class Outlook(NamedTuple):
     @classmethod
     def checked(cls, lr: Any, hold: Any, reducible: Any = False) -> Outlook:
         rate = None if lr is None else _checks.real("lr", _checks.scalar("lr", lr), zero=True)
-        words = hold if isinstance(hold, str) else RATE_CHANGE * _checks.flag("hold", hold)
-        return cls(rate, words, _checks.flag("reducible", reducible))
+        if not isinstance(hold, str):
+            hold = RATE_CHANGE if _checks.flag("hold", hold) else ""
+        return cls(rate, hold, _checks.flag("reducible", reducible))
 
 
 NO_SCHEDULE = Outlook()
 RATE_CHANGE = "a scheduled change of the learning rate"
 DROP = "a scheduled drop of the learning rate"  # at a set step, whatever smooth decay goes with it
 DECAY = "the learning rate to finish its decay"
+
+
+def checked_schedule(lr: Any, hold: Any, size: int) -> tuple[_checks.Floats | None, Any]:
+    """The rates and the holds of a recorded curve of so many steps."""
+    rates = None if lr is None else _checks.series("lr", lr)
+    holds = np.zeros(size, bool) if hold is None else _checks.series("hold", hold) != 0
+    for name, given in (("lr", rates), ("hold", holds)):
+        if given is not None and len(given) != size:
+            raise ValueError(f"{name} must have one entry for each of {size} values, got {len(given)}")
+    if rates is not None and not np.all((rates >= 0) & (rates < math.inf)):
+        raise ValueError(f"lr must be at least 0 and finite at each step, got {_checks.shown(lr)}")
+    return rates, holds
 
 
 def differs(rate: float, other: float) -> bool:
@@ -74,10 +89,13 @@ class Schedule(Part):
         assert outlook.lr is not None
         if math.isnan(self._lr):
             self._lr = self._previous = outlook.lr
-        rested, previous = self._resting, self._previous
-        self._resting, self._previous = outlook.lr == previous, outlook.lr
+        rested = self._resting
+        previous = self._previous
+        self._resting = outlook.lr == previous
+        self._previous = outlook.lr
         raised = outlook.lr > previous and differs(outlook.lr, self._lr)
-        self._raised_at = len(values) if raised else self._raised_at
+        if raised:
+            self._raised_at = len(values)
         dropped = rested and previous > JUMP * outlook.lr and not self._n_spent
         self._peak = max(self._peak, outlook.lr)
         self._n_spent = self._n_spent + 1 if outlook.lr < SPENT * self._peak else 0
@@ -91,17 +109,23 @@ class Schedule(Part):
         if outlook.reducible and outlook.lr < self._lr:
             if self._best_at_cut == math.inf:
                 steps = [abs(b - a) for a, b in pairwise(values[-11:]) if math.isfinite(b - a)]
-                self._noise, self._best_at_first_cut = median(steps or [0.0]), best
+                self._noise = median(steps or [0.0])
+                self._best_at_first_cut = best
             self._best_at_cut = best
         self._lr = outlook.lr
         return True
 
-    def glide(self, rates: _checks.Floats, best: int | None) -> None:
-        """Take many rates that neither rise, jump nor are spent. `best` is where a new best value came."""
-        self._previous, self._resting = float(rates[-1]), bool(rates[-1] == rates[-2])
+    def is_smooth(self, rates: _checks.Floats) -> Any:
+        """For each of the rates that come next, whether it neither rises, jumps nor is spent."""
+        before = np.r_[self._previous, rates][:-1]
+        return (rates <= before) & (before <= JUMP * rates) & (rates >= SPENT * self._peak)
+
+    def glide(self, rates: _checks.Floats) -> None:
+        """As `restarts` on each of several smooth rates."""
+        before = rates[-2] if len(rates) > 1 else self._previous
+        self._resting = bool(rates[-1] == before)
+        self._previous = float(rates[-1])
         self._lr = min(self._lr, self._previous)
-        if best is not None:
-            self._lr_at_best = float(rates[best])
 
     def note_best(self) -> None:
         """Hear that the present step is the best so far."""

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from typing import Any, ClassVar
 
+import numpy as np
+
 from . import _checks
 from ._observation import Observation, is_finite, objective, read_signal
 from ._options import checked, documented
 from ._report import History, Reason, Report, View
 from ._rules import RULES, Facts, Pace, Reader
-from ._schedules import DROP, NO_SCHEDULE, RATE_CHANGE, Outlook, Schedule
+from ._schedules import DROP, NO_SCHEDULE, RATE_CHANGE, Outlook, Schedule, checked_schedule
 from ._showing.progress import Progress
 from ._state import Stateful
 from .detectors import Detector, Plateau, State
@@ -19,6 +21,8 @@ from .detectors._base import fresh_copy
 # An overflow in mixed precision can spoil a step or two and heal. Five in a row have not.
 NON_FINITE_RUN = 5
 UNITS = {"population": "generations", "trials": "trials"}
+FEWEST_SKIMMED, MOST_SKIMMED = 16, 2048  # steps at once: numpy takes longer over fewer than `update` does
+LARGEST_SKIMMED = 1e150  # sums of larger values could overflow
 LUCK = 3.0  # the best of many noisy values is about this many deviations too good
 
 
@@ -141,7 +145,8 @@ class Monitor(Stateful):
         self._after_load()
 
     def _after_load(self) -> None:
-        facts, ideal = self._facts, None if self.ideal is None else self._sign * self.ideal
+        facts = self._facts
+        ideal = None if self.ideal is None else self._sign * self.ideal
         facts.n_steps = len(self._history.values)
         facts.ideal = None if ideal is None or self._disproves(ideal) else ideal
         self.detector.take_facts(facts)
@@ -212,6 +217,62 @@ class Monitor(Stateful):
             self._progress.show(lambda: self.report, stopped)
         return stopped
 
+    def run(self, values: Any, *, lr: Any = None, hold: Any = None) -> bool:
+        """Take a recorded curve as `update` would, value by value, until it says stop. It is far quicker.
+
+        Parameters
+        ----------
+        values : sequence of float
+            The objective at each step.
+        lr, hold : sequence, optional
+            The learning rate at each step, and whether a change of it is still ahead.
+
+        Examples
+        --------
+        >>> Monitor(ideal=0).run([3.0, 1.0, 0.0, 0.5])
+        True
+        """
+        values = _checks.series("values", values)
+        rates, holds = checked_schedule(lr, hold, len(values))
+        done = 0
+        while done < len(values):
+            for index in range(done, min(done + FEWEST_SKIMMED, len(values))):
+                rate = None if rates is None else rates[index]
+                if self.update(values[index], lr=rate, hold=bool(holds[index])):
+                    return True
+            done = index + 1
+            ahead = slice(done, min(done + MOST_SKIMMED, len(values) - 1))  # the last step is never skimmed
+            is_same_hold = holds[ahead] == holds[index]
+            if holds[index] or not self._schedule.waiting_for:
+                done += self._skim(values[ahead], None if rates is None else rates[ahead], is_same_hold)
+        return self._reason is not Reason.RUNNING
+
+    def _skim(self, values: _checks.Floats, rates: _checks.Floats | None, allowed: Any) -> int:
+        """Take at once the first values that cannot change the verdict, and return how many those are."""
+        if self._repeats >= 0 or self._best_step < self.warmup or self._reader.searching or self.verbose:
+            return 0
+        losses = self._sign * values
+        is_idle = allowed & (np.abs(losses) < LARGEST_SKIMMED)
+        if self._facts.ideal is not None:
+            is_idle &= losses > self._facts.ideal + self._facts.min_gain
+        if rates is not None:
+            is_idle &= self._schedule.is_smooth(rates)
+        n = len(values) if is_idle.all() else int(is_idle.argmin())
+        n = self.detector.skim(losses[:n]) if n >= FEWEST_SKIMMED else 0
+        if n:
+            best = int(losses[:n].argmin())
+            self._follow_rates(rates, 0, best + 1)
+            if self._note_level(len(self._history.values) + best, float(losses[best])):
+                self._best_label = ""
+            self._follow_rates(rates, best + 1, n)
+            self._history.extend(values[:n], self._statistic(self.detector.state))
+            self._facts.n_steps += n
+        return n
+
+    def _follow_rates(self, rates: _checks.Floats | None, start: int, stop: int) -> None:
+        if rates is not None and start < stop:
+            self._schedule.glide(rates[start:stop])
+
     def _advance(self, loss: float | Observation, outlook: Outlook) -> Reason:
         """Take a step, and return the verdict on it."""
         if outlook.lr is not None and self._schedule.restarts(outlook, self._best_loss, self._history.values):
@@ -247,19 +308,30 @@ class Monitor(Stateful):
 
     def _record(self, level: float, state: State) -> None:
         """Keep the history, the best step, and the count of values in a row that were not finite."""
-        index, searching = len(self._history.values), self._reader.searching
+        index = len(self._history.values)
         self._history.values.append(self._sign * level)
-        self._history.statistics.append(math.nan if state is State.UNDECIDED else self.detector.statistic)
+        self._history.statistics.append(self._statistic(state))
         if math.isnan(level):
-            self._non_finite = 0 if searching else self._non_finite + 1
-            return
+            self._non_finite = 0 if self._reader.searching else self._non_finite + 1
+        else:
+            self._note_level(index, level)
+
+    def _statistic(self, state: State) -> float:
+        return math.nan if state is State.UNDECIDED else self.detector.statistic
+
+    def _note_level(self, index: int, level: float) -> bool:
+        """Take a step's finite level, and return whether it is the best so far."""
         self._non_finite = 0
-        ends_warm_up = self._best_step < self.warmup <= index and not searching  # whose best does not count
-        if level < self._best_loss or ends_warm_up:
-            self._best_step, self._best_loss = index, level
-            self._schedule.note_best()
-            if self._facts.ideal is not None and self._disproves(self._facts.ideal):
-                self._facts.ideal = None
+        # The best of the warm-up does not count.
+        ends_warm_up = self._best_step < self.warmup <= index and not self._reader.searching
+        if level >= self._best_loss and not ends_warm_up:
+            return False
+        self._best_step = index
+        self._best_loss = level
+        self._schedule.note_best()
+        if self._facts.ideal is not None and self._disproves(self._facts.ideal):
+            self._facts.ideal = None
+        return True
 
     def _ask_schedule(self, outlook: Outlook) -> bool:
         """Whether a plateau must wait for the learning rate."""
@@ -287,7 +359,8 @@ class Monitor(Stateful):
         if self._repeats and draw != self._opening:
             self._repeats = -1
             return True
-        self._opening, self._repeats = draw, self._repeats + 1
+        self._opening = draw
+        self._repeats = self._repeats + 1
         if self._repeats > 1:
             self.detector.reset()
         return self._repeats == 1
@@ -307,8 +380,10 @@ class Monitor(Stateful):
     @property
     def report(self) -> Report:
         """The verdict so far."""
-        found, said = self._best_step >= 0, self.detector.explain_verdict()
-        n, budget = len(self._history.values), self._facts.budget
+        found = self._best_step >= 0
+        said = self.detector.explain_verdict()
+        n = len(self._history.values)
+        budget = self._facts.budget
         left = None if budget is None or n > budget else budget - n
         expected, bound = self._forecast(said.pace, n if left is None else left)
         scale = said.statistic, said.threshold

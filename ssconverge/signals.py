@@ -26,7 +26,7 @@ class _RandomSubset(Stateful):
     _fields: ClassVar = {"rng": "_rng"}
 
     def __init__(self, fraction: float, rng: int | np.random.Generator | None) -> None:
-        self._n_terms = 0  # in the last draw
+        self.n_terms = 0  # in the last draw
         self.fraction = _checks.real("fraction", fraction, below=1)
         if isinstance(rng, np.random.Generator):
             rng = int(rng.integers(2**63))
@@ -36,7 +36,7 @@ class _RandomSubset(Stateful):
 
     def _draw(self, name: str, terms: _checks.Floats, weight: float, point: Any) -> Observation:
         """Observe ``weight * mean(terms)`` through a random subset of the terms."""
-        self._n_terms = size = terms.size
+        self.n_terms = size = terms.size
         if size < 2:
             raise ValueError(f"{name} must return one value a sample, at least 2 of them, got {size}")
         drawn = min(max(round(self.fraction * size), 1), size - 1)

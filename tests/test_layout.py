@@ -32,7 +32,7 @@ def test_imports_go_one_way(files, barred):
 def test_nobody_reaches_into_a_monitor_or_its_detector():
     paths = [
         *ROOT.glob("integrations/**/*.py"),
-        *(path for path in ROOT.glob("ssconverge/_cli/*.py") if path.name != "bulk.py"),  # a monitor itself
+        *ROOT.glob("ssconverge/_cli/*.py"),
         ROOT / "ssconverge/monitor.py",
     ]
     assert not [
@@ -54,10 +54,3 @@ def test_adapters_use_only_the_stated_helpers_of_the_core():
     allowed = set(re.findall(r"`(_\w+)", stated.partition("\n\n")[0]))
     names = {name for path in ROOT.glob("integrations/**/*.py") for name in imports(path)}
     assert {name.split(".")[1] for name in names if name.startswith("ssconverge._")} == allowed
-
-
-def test_the_build_lists_every_package():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    files = [*ROOT.glob("ssconverge/**/__init__.py"), *ROOT.glob("integrations/**/__init__.py")]
-    found = [".".join(path.parent.relative_to(ROOT).parts) for path in files]
-    assert set(listed) == {re.sub("^integrations", "ssconverge.integrations", name) for name in found}

@@ -34,7 +34,8 @@ class Adapter(Stateful):
     def _configure(self, arguments: Mapping[str, Any]) -> None:
         """Check and keep the shared options among a constructor's ``locals()``."""
         vars(self).update(checked(arguments, OPTIONS))
-        self._progress, self._claim = Progress(), Claim()
+        self._progress = Progress()
+        self._claim = Claim()
         self._forget()
 
     def _new_monitor(self, **settings: Any) -> Monitor:

@@ -22,6 +22,11 @@ class Start(NamedTuple):
     mark: str = ""  # a fingerprint, for subjects that are copied between runs
 
 
+def position_after(n_steps: int) -> int:
+    """Where a run begins that has so many steps behind it. Only a new one begins at 0."""
+    return n_steps + 1 if n_steps else 0
+
+
 class Run(Part):
     """The run that a stopper's evidence is about."""
 
@@ -55,7 +60,8 @@ class Run(Part):
 
     def follow(self, start: Start) -> None:
         self._subject = [weakref.ref(item) for item in start.subject]
-        self.mark, self.loaded = start.mark, False
+        self.mark = start.mark
+        self.loaded = False
 
 
 class Claim:

@@ -105,7 +105,8 @@ class Average(Part):
             raise RuntimeError(
                 "the optimizer stepped while the model held the average; train outside that block"
             )
-        self._trained, self._marks = {}, {}
+        self._trained = {}
+        self._marks = {}
         self._n_steps += 1
         if self._n_steps % STRIDE == 0:
             self._update(access())
@@ -126,8 +127,10 @@ class Average(Part):
             return
         if self._n_averaged < self._n_steps:
             self._update(network)
-        self._n_evaluated, self.is_in = self._n_steps, True
-        self._trained, self._marks = {}, {}
+        self._n_evaluated = self._n_steps
+        self.is_in = True
+        self._trained = {}
+        self._marks = {}
         for name, weight in network.to_average(self._values).items():
             if network.fits(self._values.get(name), weight):
                 self._trained[name] = network.clone(weight)
@@ -140,7 +143,8 @@ class Average(Part):
         """Give the network its trained weights back."""
         if not self.is_in:
             return
-        live, changed = network.to_average(self._trained), []
+        live = network.to_average(self._trained)
+        changed = []
         for name in list(self._trained):
             if network.fits(self._trained[name], live.get(name)):
                 weight = live[name]
@@ -149,7 +153,9 @@ class Average(Part):
                 if name not in self._values:
                     self._values[name] = network.clone(weight)
                 network.put(weight, self._trained.pop(name))
-        self._trained, self._marks, self.is_in = {}, {}, False
+        self._trained = {}
+        self._marks = {}
+        self.is_in = False
         if changed:
             warnings.warn(
                 f"the weight {changed[0]!r} was changed while the model held the average, and training "

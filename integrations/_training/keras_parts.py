@@ -120,7 +120,9 @@ class Schedules:
         self._last_change: float | None = None  # by a LearningRateScheduler
 
     def outlook(self, model: Any, epoch: int, params: Mapping[str, Any]) -> Outlook:
-        epochs, rates, ahead = params["epochs"], [], False
+        epochs = params["epochs"]
+        rates = []
+        ahead = False
         for optimizer in optimizers(model):
             rate = optimizer._learning_rate
             if not callable(rate) or type(rate).__module__.startswith("keras.") or is_pure(rate):
@@ -132,7 +134,7 @@ class Schedules:
             else:
                 ahead = True
         if not rates:
-            return NO_SCHEDULE._replace(hold=RATE_CHANGE * ahead)
+            return NO_SCHEDULE._replace(hold=RATE_CHANGE if ahead else "")
         if self._last_change is None:
             kind = keras.callbacks.LearningRateScheduler
             functions = [other.schedule for other in self._others if isinstance(other, kind)]
@@ -144,21 +146,24 @@ class Schedules:
             differs(lr, max(lr * other.factor, other.min_lr)) for other in reducers for lr in rates
         )
         mean = geometric_mean(list(filter(None, rates))) if any(rates) else 0.0
-        return Outlook(mean, RATE_CHANGE * (ahead or epoch <= self._last_change), reducible)
+        ahead = ahead or epoch <= self._last_change
+        return Outlook(mean, RATE_CHANGE if ahead else "", reducible)
 
 
 def _last_change(schedule: Any, lr: float, start: int, end: int) -> float:
     """Play a ``LearningRateScheduler``'s function through, as Keras will, if it cannot notice."""
     if not is_pure(schedule):
         return math.inf
-    last, settled = -1, lr
+    last = -1
+    settled = lr
     for epoch in range(start, min(end, start + LONGEST_PLAY)):
         try:
             lr = _rate_at(schedule, epoch, lr)
         except (LookupError, ArithmeticError, ValueError, TypeError):  # past the end of the user's function
             break
         if differs(lr, settled):
-            last, settled = epoch, lr
+            last = epoch
+            settled = lr
     return last
 
 

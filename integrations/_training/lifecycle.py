@@ -112,10 +112,12 @@ class TrainingAdapter(Adapter):
         """Settle the metric, its direction and its ideal, if this is the first evaluation."""
         if not self._metric:
             mode = self._direction(name, framework_mode)
-            self._metric, self._monitor = name, self._curve_monitor(name, mode, ideal)
+            self._monitor = self._curve_monitor(name, mode, ideal)
+            self._metric = name
 
     def _curve_monitor(self, name: str, mode: str, ideal: float | None = None) -> Monitor:
-        ideal = _metrics.ideal(name, mode) if ideal is None or mode == "max" else ideal
+        if ideal is None or mode == "max":
+            ideal = _metrics.ideal(name, mode)
         return self._new_monitor(kind="curve", mode=mode, name=name, unit=self._unit, ideal=ideal)
 
     def _plan(self, done: float, total: float | None) -> None:
@@ -126,8 +128,10 @@ class TrainingAdapter(Adapter):
         first_n, first_done = self._first_seen
         if self.budget is None and n > first_n and done > first_done:
             spacing = (done - first_done) / (n - first_n)
-            known = total is not None and done <= total < math.inf
-            self._monitor.budget = n + int(((total or 0) - done) / spacing + 1e-6) if known else None
+            if total is not None and done <= total < math.inf:
+                self._monitor.budget = n + int((total - done) / spacing + 1e-6)
+            else:
+                self._monitor.budget = None
 
     def _step(self, value: Any, position: int, outlook: Outlook = NO_SCHEDULE, label: str = "") -> bool:
         """Take an evaluation, unless it repeats one at the same position. True means stop.
@@ -140,7 +144,8 @@ class TrainingAdapter(Adapter):
         stopped = self._monitor.update(value, **outlook._asdict(), label=label)
         self._run.position = position
         is_best = self.report.best_step != before.best_step
-        self._best_position = position if is_best else self._best_position
+        if is_best:
+            self._best_position = position
         self._after_evaluation(is_best)
         self._tell(stopped)
         return stopped
@@ -154,7 +159,8 @@ class TrainingAdapter(Adapter):
 
     def _place_in_fit(self) -> str:
         """What sets this stopper's files and keys apart from those of the fit's other stoppers."""
-        return str(peers.peers(self).index(self) or "")
+        place = peers.peers(self).index(self)
+        return str(place) if place else ""
 
     def _leader(self) -> TrainingAdapter:
         """Of a fit's stoppers, the one whose best model comes back: that which stopped it, or the first."""

@@ -15,7 +15,8 @@ from .average import SHARDED, already_averaged
 
 def _installed() -> dict[str, Any]:
     """The module of callbacks of each package that there is."""
-    found, errors = {}, []
+    found = {}
+    errors = []
     for name in ("lightning.pytorch", "pytorch_lightning"):
         try:
             found[name] = importlib.import_module(f"{name}.callbacks")
@@ -30,7 +31,8 @@ with needs("lightning"):
     PACKAGES = _installed()
     from .torch_schedules import outlook
 
-MINIMUM, AVERAGING = "min_epochs or min_steps", "the weight averaging to begin"
+MINIMUM = "min_epochs or min_steps"
+AVERAGING = "the weight averaging to begin"
 
 
 def classes(name: str) -> tuple[type, ...]:

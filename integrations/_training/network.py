@@ -67,7 +67,8 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
 
     def _forget(self) -> None:
         super()._forget()
-        self._keeper, self._average = Keeper(), Average()
+        self._keeper = Keeper()
+        self._average = Average()
         self._told_of_lack = False
 
     def _lack_metric(self, names: Iterable[str], wanted: str | None = None) -> None:
@@ -159,7 +160,8 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
         if self._restores:
             with self._holding_average() if is_best else nullcontext():
                 self._keeper.after_evaluation(self._access(), is_best)
-        if self.average and (best := self.report.best_value) is not None:
+        best = self.report.best_value if self.average else None
+        if best is not None:
             self._average.reach.note(best, self._monitor.ideal)
 
     def restore(self) -> None:
@@ -182,7 +184,8 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
         if self._network is None or not (self._keeper.best or self._keeper.lost) or not self._may_restore():
             return False
         if problem := self._keeper.restore(self._access()):
-            self._keeper.best, self._keeper.lost = None, ""
+            self._keeper.best = None
+            self._keeper.lost = ""
             self._leave_alone(f"The best weights cannot be restored: {problem}")
         return not problem
 
@@ -219,7 +222,8 @@ class NetworkAdapter(TrainingAdapter, abc.ABC):
         state, weights = self._saved_apart()
         if for_pickle:
             return state | super()._saved(for_pickle) | {"weights": weights}
-        data, size = self._to_bytes(weights) if weights else b"", 2**28
+        data = self._to_bytes(weights) if weights else b""
+        size = 2**28
         # In pieces, since the pickle protocol of torch.save holds no string beyond 4 GB.
         starts = range(0, len(data), size)
         return state | {

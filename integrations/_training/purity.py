@@ -49,7 +49,8 @@ def is_pure(function: Any, depth: int = 0) -> bool:
     for op in _instructions(code):
         if op.opname.startswith(_WRITES) or (op.opname == "STORE_DEREF" and op.argval in cells):
             return False
-        name, reads = op.argval, op.opname in ("LOAD_ATTR", "LOAD_METHOD")
+        name = op.argval
+        reads = op.opname in ("LOAD_ATTR", "LOAD_METHOD")
         if op.opname == "LOAD_GLOBAL":
             used.append(function.__globals__.get(name, getattr(builtins, name, UNKNOWN)))
         elif op.opname == "LOAD_DEREF" and name in cells:
@@ -86,9 +87,9 @@ def _is_plain(value: Any, depth: int) -> bool:
         return True
     if type(value) in (list, tuple, set, frozenset, dict):
         items = value.values() if isinstance(value, dict) else value
-        return depth <= DEEPEST and all(
-            _is_plain(item, depth + isinstance(item, list | dict)) for item in items
-        )
+        if depth > DEEPEST:  # a list or a dict can hold itself
+            return False
+        return all(_is_plain(item, depth + 1 if isinstance(item, list | dict) else depth) for item in items)
     if isinstance(value, types.ModuleType):
         return value.__name__ in _MODULES
     built_in = any(value is builtin for builtin in _BUILTINS)
@@ -99,7 +100,8 @@ def _is_plain(value: Any, depth: int) -> bool:
 
 def changes_ahead(rate_at: Callable[[int], Any], now: int, end: float) -> bool:
     """Whether a rate that is a function of the step changes before `end`. It samples the steps to come."""
-    left, present = int(min(end - 1 - now, 10**9)), float(rate_at(now))
+    left = int(min(end - 1 - now, 10**9))
+    present = float(rate_at(now))
     for ahead in np.unique(np.geomspace(1, left, 40).round()) if left > 0 else ():
         try:
             if differs(float(rate_at(now + int(ahead))), present):

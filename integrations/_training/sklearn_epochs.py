@@ -26,7 +26,9 @@ class Epochs:
     """One pass of ``partial_fit`` over the rows is a step."""
 
     def __init__(self, fit: Fit, averages: bool, rng: np.random.Generator) -> None:
-        self._fit, self._rng, self._model = fit, rng, fit.model
+        self._fit = fit
+        self._rng = rng
+        self._model = fit.model
         self._weights = SklearnWeights(fit.model)
         has_own_average = any(parameters(fit.model, "average").values())
         self._average = Average() if averages and not has_own_average else None
@@ -42,7 +44,8 @@ class Epochs:
                 self._train(rows)
                 if self._judge(epoch):
                     break
-        leaf, ignored = leaves(self._model)[0], ["tol", "n_iter_no_change", "validation_fraction"]
+        leaf = leaves(self._model)[0]
+        ignored = ["tol", "n_iter_no_change", "validation_fraction"]
         if getattr(leaf, "max_iter", math.inf) < self._fit.monitor.report.n_steps:
             ignored.append("max_iter")
         name_replaced_settings(leaf, ignored)
@@ -60,7 +63,8 @@ class Epochs:
             )
 
     def _partial_fit(self, rows: Any) -> None:
-        fit, model = self._fit, self._model
+        fit = self._fit
+        model = self._model
         epochs = len(getattr(model, "loss_curve_", ()))
         X = fit.X[rows] if sparse.issparse(fit.X) else fit.X.take(rows, 0)
         model.partial_fit(X, fit.y[rows], **fit.options_for(rows))

@@ -33,11 +33,13 @@ def losses(model: Any, X: Any, y: Any) -> Any:
     inner = model
     while hasattr(inner, "estimator") and not hasattr(inner, "loss"):
         inner = inner.estimator
-    name, epsilon = str(getattr(inner, "loss", "")), getattr(inner, "epsilon", 0.0)
+    name = str(getattr(inner, "loss", ""))
+    epsilon = getattr(inner, "epsilon", 0.0)
     with np.errstate(over="ignore"):
         if is_classifier(model):
             return _of_classes(model, X, y, name, epsilon)
-        predicted, y = model.predict(X).reshape(len(y), -1), y.reshape(len(y), -1).astype(float)
+        predicted = model.predict(X).reshape(len(y), -1)
+        y = y.reshape(len(y), -1).astype(float)
         if name == "poisson":
             return (xlogy(y, y / predicted) - y + predicted).mean(axis=1)
         if name == "gamma":

@@ -47,16 +47,20 @@ class Trees:
     """A round or a tree is a step. They are grown in batches, and judged one by one afterwards."""
 
     def __init__(self, fit: Fit, has_scorer: bool) -> None:
-        self._fit, self._model = fit, fit.model
+        self._fit = fit
+        self._model = fit.model
         self._by_spread = isinstance(fit.model, FORESTS) and not has_scorer
         self._warm_start = fit.model.warm_start
         self._size = 0
 
     def run(self) -> None:
-        fit, stop = self._fit, False
-        X, y = _safe_indexing(fit.X, fit.rows), fit.y[fit.rows]
+        fit = self._fit
+        stop = False
+        X = _safe_indexing(fit.X, fit.rows)
+        y = fit.y[fit.rows]
         while not stop and self._size < fit.most_steps:
-            judged, size = self._size, min(max(FIRST, math.ceil(GROWTH * self._size)), fit.most_steps)
+            judged = self._size
+            size = min(max(FIRST, math.ceil(GROWTH * self._size)), fit.most_steps)
             self._model.set_params(warm_start=True, **{_size_name(self._model): size})
             with warnings.catch_warnings():
                 # Balanced weights are right under warm_start if the data stay the same, as they do here.
@@ -88,7 +92,8 @@ class Trees:
         X, y, weights = self._fit.watched
         mean = squares = np.zeros(())
         for predicted in _each_tree(self._model, X):
-            mean, squares = mean + predicted / self._size, squares + predicted**2 / self._size
+            mean = mean + predicted / self._size
+            squares = squares + predicted**2 / self._size
         errors = (mean - _as_numbers(self._model, y)) ** 2
         error, spread = (
             np.average(part.mean(axis=1), weights=weights) for part in (errors, squares - mean**2)
@@ -110,7 +115,8 @@ class _Stages:
     """Gives the model as it was at each size. On the held-out rows it does no tree twice."""
 
     def __init__(self, model: Any, X: Any) -> None:
-        self._model, self._X = model, X
+        self._model = model
+        self._X = X
         self._streams: dict[str, Iterator[Any]] = {}
         self._latest: dict[str, tuple[int, Any]] = {}
 
@@ -126,7 +132,8 @@ class _Stages:
             if X is not self._X:  # a scorer of the user's own may look at other rows
                 return getattr(_cut(self._model, size), name)(X)
             if name not in self._streams:
-                self._streams[name], self._latest[name] = _staged(self._model, name, X), (0, None)
+                self._streams[name] = _staged(self._model, name, X)
+                self._latest[name] = (0, None)
             reached, predicted = self._latest[name]
             if reached < size:
                 predicted = next(islice(self._streams[name], size - reached - 1, None))
@@ -178,9 +185,11 @@ def _cut(model: Any, size: int) -> Any:
         return part
     part.estimators_ = model.estimators_[:size]
     if isinstance(model, BOOSTERS):
-        part.n_estimators_, part.train_score_ = size, model.train_score_[:size]
+        part.n_estimators_ = size
+        part.train_score_ = model.train_score_[:size]
         if hasattr(model, "oob_scores_"):
-            part.oob_improvement_, part.oob_scores_ = model.oob_improvement_[:size], model.oob_scores_[:size]
+            part.oob_improvement_ = model.oob_improvement_[:size]
+            part.oob_scores_ = model.oob_scores_[:size]
             part.oob_score_ = part.oob_scores_[-1]
     elif size < len(model.estimators_):  # these describe the whole forest
         for name in ("oob_score_", "oob_prediction_", "oob_decision_function_"):

@@ -84,7 +84,7 @@ def agree(step: Any, outlook: Outlook) -> tuple[float | Observation | None, Outl
     )
     dist.all_reduce(sums)
     *means, lr, hold, reducible = [total / count if count else None for total, count in sums.tolist()]
-    outlook = Outlook(lr, outlook.hold or RATE_CHANGE if hold else "", bool(reducible))
+    outlook = Outlook(lr, (outlook.hold or RATE_CHANGE) if hold else "", bool(reducible))
     if means[0] is None:
         return None, outlook
     averaged: dict[str, Any] = dict(zip(names, means))

@@ -16,7 +16,8 @@ class StepHooks:
         listener = weakref.WeakMethod(method)
 
         def after_step(*_: Any) -> None:
-            if (alive := listener()) is not None:
+            alive = listener()
+            if alive is not None:
                 alive()
 
         for optimizer in optimizers:

@@ -65,7 +65,8 @@ class TorchNetwork(Network):
             if orig in result and base in entries:
                 result[base] = result.pop(orig) * result.pop(mask)
             elif base in result and orig in entries:
-                result[orig], result[mask] = result[base], torch.ones_like(result.pop(base))
+                result[orig] = result[base]
+                result[mask] = torch.ones_like(result.pop(base))
         return result
 
     def assign(self, values: Mapping[str, Any]) -> None:

@@ -72,7 +72,10 @@ class Keeper:
 
     def before_change(self, network: Network) -> None:
         """Add to the best weights those that have just been thawed."""
-        if self.best is not None and self.best.left_out and (count := network.n_trained()) != self._n_trained:
+        if self.best is None or not self.best.left_out:
+            return
+        count = network.n_trained()
+        if count != self._n_trained:
             self._n_trained = count
             entries = {name: entry for name, entry in network.entries().items() if entry.trains}
             thawed = {
@@ -89,17 +92,21 @@ class Keeper:
 
     def during_evaluation(self, network: Network) -> None:
         """Weight averaging swaps its weights in for an evaluation, and out before we hear the result."""
-        self._evaluated, self._candidate = network.marks(), None
+        self._evaluated = network.marks()
+        self._candidate = None
         if self._swaps or self.best is None:
             self._candidate = self._take(network)
 
     def after_evaluation(self, network: Network, is_best: bool) -> None:
         swapped = self._evaluated is not None and self._evaluated != network.marks()
-        candidate, self._candidate, self._evaluated = self._candidate, None, None
+        candidate = self._candidate
+        self._candidate = None
+        self._evaluated = None
         self._swaps = self._swaps or swapped
         if is_best:
             # The old copy goes first, so that there are never two.
-            self.best, self.lost = None, "they were not there to be copied when their evaluation ended"
+            self.best = None
+            self.lost = "they were not there to be copied when their evaluation ended"
             self.best = candidate or (None if swapped else self._take(network))
 
     def drop_evaluation(self) -> None:
@@ -129,7 +136,8 @@ class Keeper:
     def is_loaded(self, network: Network) -> bool:
         """Whether the network holds the best weights."""
         assert self.best is not None
-        present, values = network.marks(), network.adapt(self.best.values, network.entries())
+        present = network.marks()
+        values = network.adapt(self.best.values, network.entries())
         return all(present.get(name) == network.mark(value) for name, value in values.items())
 
     def restore(self, network: Network) -> str:

@@ -48,7 +48,9 @@ class SteadyStateCallback(SignalAdapter):
 
     def _forget(self) -> None:
         super()._forget()
-        self._replay, self._draws, self._sampling = Replay([1.0], self._new_monitor), Draws(), Sampling()
+        self._replay = Replay([1.0], self._new_monitor)
+        self._draws = Draws()
+        self._sampling = Sampling()
         self._open: list[FrozenTrial] = []  # trials that had not ended at the last look,
         self._unfed: list[FrozenTrial] = []  # those that have and are not in the replay yet,
         self._undrawn: list[int] = []  # and those that went into it without their signal's draws
@@ -74,8 +76,8 @@ class SteadyStateCallback(SignalAdapter):
     def _decide(self, study: Study, finished: FrozenTrial | None) -> bool:
         if not isinstance(study, Study):
             raise TypeError(f"study must be an optuna.Study, got {type(study).__name__}")
-        for name in ("signal", "ideal", "min_gain") if len(study.directions) > 1 else ():
-            if getattr(self, name) is not None:
+        for name in ("signal", "ideal", "min_gain"):
+            if getattr(self, name) is not None and len(study.directions) > 1:
                 raise ValueError(
                     f"{name}= needs one best value, which a multi-objective study lacks; leave it out"
                 )
@@ -104,7 +106,8 @@ class SteadyStateCallback(SignalAdapter):
             return
         self._next_call = earlier + budget
         if earlier != self._earlier:
-            self._earlier, self._unfed = earlier, [*self._replay.trials, *self._unfed]
+            self._earlier = earlier
+            self._unfed = [*self._replay.trials, *self._unfed]
             self._replay = self._new_replay(study)
 
     def _look(self, study: Study, is_driving: bool) -> None:
@@ -122,7 +125,8 @@ class SteadyStateCallback(SignalAdapter):
         unread = [*(trials[trial.number] for trial in self._open), *trials[self._run.position + 1 :]]
         self._run.position = len(trials) - 1
         self._open = [trial for trial in unread if not trial.state.is_finished()]
-        ended, sign = list(filter(is_usable, unread)), signs_of(study)[0]
+        ended = list(filter(is_usable, unread))
+        sign = signs_of(study)[0]
         self._unfed += filter(is_try, unread)
         self._best = min(filter(None, [self._best, *ended]), key=lambda t: sign * t.values[0], default=None)
 
@@ -133,15 +137,19 @@ class SteadyStateCallback(SignalAdapter):
             if finished is None and (len(self._unfed) > 1 or not self._replay.trials):
                 self._draws.read(study)  # others have been at work, and may have measured the last trial
             finished = finished or max(filter(is_usable, self._unfed), key=finishing_order, default=None)
-            best, draws = self._best, self._draws
+            best = self._best
+            draws = self._draws
         if best is not None and finished is not None and is_usable(finished) and finished.number not in draws:
             draws.store(study, finished.number, measure(signal, dict(best.params)))
 
     def _feed(self, study: Study, at_once: bool) -> None:
         """Give the replay the new trials, or start it over if one of them belongs further back."""
-        new, fed, size = sorted(self._unfed, key=finishing_order), self._replay.trials, self._run.position + 1
+        new = sorted(self._unfed, key=finishing_order)
+        fed = self._replay.trials
+        size = self._run.position + 1
         if self.signal is not None:
-            due, foreign = size >= READ_AGAIN * self._read_at, any(map(self._lacks_draws, new))
+            due = size >= READ_AGAIN * self._read_at
+            foreign = any(map(self._lacks_draws, new))
             if foreign and not (due or at_once):
                 return
             if foreign or (self._undrawn and due):

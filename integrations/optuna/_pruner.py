@@ -54,7 +54,8 @@ class SteadyStatePruner(BasePruner):
 def _leader(study: Study, sign: float) -> FrozenTrial | None:
     """The best complete trial. Returned values pick it, and reported ones are compared: they may differ."""
     complete = study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,))
-    best_of, value = min if sign > 0 else max, attrgetter("values")
+    best_of = min if sign > 0 else max
+    value = attrgetter("values")
     leader = best_of(complete, key=value, default=None)
     if leader is None or _can_lead(leader):  # as is usual, and much quicker than a look at each trial
         return leader

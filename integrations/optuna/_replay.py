@@ -33,7 +33,8 @@ def is_try(trial: FrozenTrial) -> bool:
 
 
 def _constraints(trial: FrozenTrial) -> Iterable[float]:
-    if (named := getattr(trial, "constraints", None)) is not None:
+    named = getattr(trial, "constraints", None)
+    if named is not None:
         return named.values()
     return trial.system_attrs.get("constraints") or ()  # where samplers keep them before Optuna 5
 
@@ -77,7 +78,8 @@ class Replay(Part):
         # A front's hypervolume is to be maximized, so each of its objectives is turned that way.
         self.monitor = new_monitor(kind="trials", mode="min" if signs == [1.0] else "max")
         self._turns = [-sign for sign in signs] if len(signs) > 1 else [1.0]
-        self.budget, self._space = self.monitor.budget, Space()
+        self.budget = self.monitor.budget
+        self._space = Space()
         self._note = ""  # evidence that the monitor does not have
         self.waiting_for = ""  # what holds a stop back
         self.trials: list[FrozenTrial] = []
@@ -89,10 +91,12 @@ class Replay(Part):
     def add(self, trial: FrozenTrial, draws: Observation | None = None) -> None:
         """Take the next trial to finish, and the signal's draws after it if there are any."""
         if trial.state is TrialState.COMPLETE:
-            values, point = [turn * value for turn, value in zip(self._turns, trial.values)], place(trial)
+            values = [turn * value for turn, value in zip(self._turns, trial.values)]
+            point = place(trial)
             self._leading = sorted([*self._leading, values], reverse=self.monitor.mode == "max")[:2]
         elif self._leading:  # a pruned trial found nothing better, so it ties with the runner-up
-            values, point = self._leading[-1], None
+            values = self._leading[-1]
+            point = None
         else:
             return
         self.trials.append(trial)
@@ -109,14 +113,16 @@ class Replay(Part):
         )
         if stop or exhausted:
             if not self._stop_stands:
-                self._stop_stands, self._stopped_at = True, finishing_order(trial)[0]
+                self._stop_stands = True
+                self._stopped_at = finishing_order(trial)[0]
         elif changed or _local(trial.datetime_start or datetime.max) >= self._stopped_at:
             self._stop_stands = False
         self._best_trial = self.trials[self.monitor.report.best_step or 0].number
 
     @property
     def has_reached_ideal(self) -> bool:
-        best, ideal = self.monitor.report.best_value, self.monitor.ideal
+        best = self.monitor.report.best_value
+        ideal = self.monitor.ideal
         if best is None or ideal is None:
             return False
         return best <= ideal if self.monitor.mode == "min" else best >= ideal
@@ -125,11 +131,10 @@ class Replay(Part):
     def report(self) -> Report:
         """The monitor's report, with the best trial's number as the best step."""
         report = self.monitor.report
-        reason, evidence = (
-            Reason.STEADY if self._stop_stands else report.reason,
-            self._note or report.evidence,
-        )
+        reason = Reason.STEADY if self._stop_stands else report.reason
+        evidence = self._note or report.evidence
         if self.waiting_for:
-            reason, evidence = Reason.RUNNING, f"{evidence} A stop waits for {self.waiting_for}."
+            reason = Reason.RUNNING
+            evidence = f"{evidence} A stop waits for {self.waiting_for}."
         best_step = None if report.best_step is None else self._best_trial
         return replace(report, reason=reason, evidence=evidence, best_step=best_step)

@@ -15,11 +15,10 @@ def place(trial: FrozenTrial) -> dict[str, float]:
     for name, space in trial.distributions.items():
         value = space.to_internal_repr(trial.params[name])
         if isinstance(space, FloatDistribution | IntDistribution) and space.low < space.high:
-            value = (
-                math.log(value) / math.log(space.high / space.low)
-                if space.log
-                else value / (space.high - space.low)
-            )
+            if space.log:
+                value = math.log(value) / math.log(space.high / space.low)
+            else:
+                value = value / (space.high - space.low)
         shares[name] = value
     return shares
 
@@ -44,11 +43,13 @@ class Space:
                 if self._settled.get(name) == 1:
                     self._dependent.add(name)
                 changed = changed or (name not in self._dependent and bool(self._current))
-                self._ranges[name], self._settled[name] = space, 0
+                self._ranges[name] = space
+                self._settled[name] = 0
             self._settled[name] += 1
         if trial.distributions != self._current:
             self._branches = bool(self._dependent) or trial.distributions.keys() != self._ranges.keys()
-            self._current, self._tried = trial.distributions, set()
+            self._current = trial.distributions
+            self._tried = set()
         if self.size < math.inf:
             self._tried.add(tuple(place(trial)[name] for name in sorted(self._current)))
         return changed
@@ -65,5 +66,8 @@ class Space:
 def _size(space: BaseDistribution) -> float:
     if isinstance(space, CategoricalDistribution):
         return len(space.choices)
-    step = getattr(space, "step", None)
-    return 1 if space.single() else round((space.high - space.low) / step) + 1 if step else math.inf  # type: ignore[attr-defined]
+    if space.single():
+        return 1
+    if isinstance(space, FloatDistribution | IntDistribution) and space.step:
+        return round((space.high - space.low) / space.step) + 1
+    return math.inf

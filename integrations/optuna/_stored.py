@@ -37,7 +37,8 @@ def settle_sampling(study: Study, is_driving: bool) -> Sampling:
 
     A study that is only being looked at may have been loaded without its sampler.
     """
-    stored, own = stored_sampling(study.user_attrs), sampling_of(study)
+    stored = stored_sampling(study.user_attrs)
+    own = sampling_of(study)
     joined = Sampling(
         max(stored.start_up, own.start_up), own.exhaustive or (stored.exhaustive and not is_driving)
     )

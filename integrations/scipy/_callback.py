@@ -94,11 +94,9 @@ class SteadyStateCallback(SignalAdapter):
                 detector = self._session.monitor.detector
                 if isinstance(detector, Plateau):
                     detector.caution *= care
-            self._session.signal, self._session.verbose, self._session.referee = (
-                self.signal,
-                self.verbose,
-                None,
-            )
+            self._session.signal = self.signal
+            self._session.verbose = self.verbose
+            self._session.referee = None
             self._session.caution = self.caution
             return self._session
 

@@ -20,7 +20,8 @@ class Region:
         self.constraints = [] if constraints is None else list(constraints)
         self.whole = np.asarray(False if integrality is None else integrality, bool)
         if isinstance(bounds, Bounds):
-            self.low, self.high = np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)
+            self.low = np.asarray(bounds.lb, float)
+            self.high = np.asarray(bounds.ub, float)
         else:
             pairs = [(None, None)] if bounds is None else bounds
             self.low = np.array([_limit(low, -np.inf) for low, _ in pairs])

@@ -15,7 +15,8 @@ from ._constraints import Region
 from ._objective import Objective, Watched
 from ._run import Halt, Run, fail_outside, read_call
 
-SCIPY_TOL, SCIPY_MAXITER = 0.01, 1000
+SCIPY_TOL = 0.01
+SCIPY_MAXITER = 1000
 MAXITER = "Maximum number of iterations has been exceeded."
 
 
@@ -38,7 +39,8 @@ def differential_evolution(
 def _evolve(stop: SteadyStateCallback, call: dict[str, Any]) -> OptimizeResult:
     region = Region(call["bounds"], call.get("constraints"), call.get("integrality"))
     objective = Objective(call["func"], call.get("args") or (), region)
-    objective.workers, objective.opaque = call.get("workers", 1), callable(call.get("strategy"))
+    objective.workers = call.get("workers", 1)
+    objective.opaque = callable(call.get("strategy"))
     objective.vectorized = bool(call.get("vectorized")) and objective.workers == 1
     run = Run(stop, "population", region.low, objective, budget=_maxiter(call))
     generations = _Generations(run, call)
@@ -77,7 +79,8 @@ class _Generations:
     """The callback, which also notes where scipy's own tolerance would have ended the run."""
 
     def __init__(self, run: Run, call: dict[str, Any]) -> None:
-        self._run, self._call = run, call
+        self._run = run
+        self._call = call
         self._user = run.user_callback(call.get("callback"), lambda r: (np.copy(r.x), r.convergence))
         self.has_no_tolerance = "tol" not in call and "atol" not in call
         self._varied = self.collapsed = False
@@ -96,15 +99,19 @@ class _Generations:
         return self._latest is not None and self._user(OptimizeResult(self._latest, x=x, fun=fun))
 
     def __call__(self, intermediate_result: OptimizeResult) -> bool:
-        result, run, energies = intermediate_result, self._run, intermediate_result.population_energies
+        result = intermediate_result
+        run = self._run
+        energies = intermediate_result.population_energies
         if "tol" not in self._call and np.isfinite(energies).all():
-            spread, level, tiny = np.std(energies), abs(np.mean(energies)), np.finfo(float).eps
-            result.convergence = SCIPY_TOL / (
-                spread / (level + tiny) + tiny
-            )  # as the user's callback expects
+            spread = np.std(energies)
+            level = abs(np.mean(energies))
+            tiny = np.finfo(float).eps
+            # The user's callback expects what scipy's own tolerance would give.
+            result.convergence = SCIPY_TOL / (spread / (level + tiny) + tiny)
             if self.scipys_end is None and spread <= self._call.get("atol", 0) + SCIPY_TOL * level:
                 self.scipys_end = OptimizeResult(x=np.copy(result.x), nit=result.nit)
-        self.field, self._latest = (result.population, energies.copy()), result
+        self.field = (result.population, energies.copy())
+        self._latest = result
         run.objective.note_values(energies)
         if self._user(result):
             run.user_stopped = True
@@ -128,7 +135,8 @@ def _polish_as_scipy_would(
     result: OptimizeResult, end: OptimizeResult, call: dict[str, Any], objective: Objective
 ) -> None:
     """Polishing from where scipy stops can land in a better basin than evolving further. Keep the better."""
-    polish, region = call.get("polish", True), objective.region
+    polish = call.get("polish", True)
+    region = objective.region
     if not polish or end.nit == result.nit or np.all(region.whole):
         return
     if not callable(polish):
@@ -139,4 +147,5 @@ def _polish_as_scipy_would(
     found = polish(lambda x: objective([x])[0], end.x, bounds=bounds, constraints=call.get("constraints", ()))
     if found.success and found.fun < result.fun and region.violation(found.x) == 0:
         result.update(x=found.x, fun=found.fun, jac=found.get("jac"))
-        result.population[0], result.population_energies[0] = found.x, found.fun
+        result.population[0] = found.x
+        result.population_energies[0] = found.fun

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ssconverge._checks import Floats
+from ssconverge._confirm.exact import sizes_of
 from ssconverge._saving.codec import Part
 
 NOTHING = 0.1  # of the residual variance: a gain under this moves no parameter by a third of its error,
@@ -46,16 +47,17 @@ class Offset(NamedTuple):
 def measure(residuals: Callable[[Floats], Floats], x: Floats, first: Floats, high: Any) -> Offset | None:
     """None where the residuals cannot tell: if they are 0, too few, not finite, or blind to a parameter."""
     at_x = residuals(x)
-    total, n = float(at_x @ at_x), len(x)
+    total = float(at_x @ at_x)
+    n = len(x)
     if not 0 < total < math.inf or len(at_x) <= n:
         return None
-    scales = np.maximum(np.abs(x), 0.1 * np.abs(x - first))  # a parameter may end near 0
-    scales = np.where(scales > 0, scales, 1.0)
+    scales = sizes_of(x, first)
     steps = np.where(x + STEP * scales > high, -STEP, STEP) * scales
     rows = (
         np.random.default_rng(0).permutation(len(at_x))[:MOST_ROWS] if len(at_x) > MOST_ROWS else slice(None)
     )
-    sample, slopes = [], []
+    sample = []
+    slopes = []
     for moved in x + np.diag(steps):
         column = residuals(moved) - at_x
         sample.append(column[rows])
@@ -100,7 +102,8 @@ class Lookout(Part):
 
     def is_done(self, offset: Offset | None, step: int, caution: float) -> bool:
         """Take what a look found."""
-        self._due, self._goal = LATER * step + 1, 0.0
+        self._due = LATER * step + 1
+        self._goal = 0.0
         if offset is None:
             return False
         allowed = offset.negligible / caution

@@ -22,7 +22,8 @@ def basinhopping(*args: Any, stop: SteadyStateCallback | None = None, **kwargs: 
     """``scipy.optimize.basinhopping`` that also stops on steady state. A step is one hop."""
     stop, call = read_call(optimize.basinhopping, stop, args, kwargs)
     local = reusable(dict(call.get("minimizer_kwargs") or {}))
-    objective, user = objective_of(call["func"], local), call.get("callback") or (lambda *_: None)
+    objective = objective_of(call["func"], local)
+    user = call.get("callback") or (lambda *_: None)
     objective.opaque = call.get("accept_test") is not None or call.get("take_step") is not None
     run = Run(stop, "hops", call["x0"], objective, budget=call.get("niter", 100) + 1)
 

@@ -35,8 +35,10 @@ LOSSES: dict[str, Callable[[Any], Any]] = {
 def minimize(*args: Any, stop: SteadyStateCallback | None = None, **kwargs: Any) -> OptimizeResult:
     """``scipy.optimize.minimize``, with any method, that also stops on steady state."""
     stop, call = read_call(optimize.minimize, stop, args, kwargs)
-    objective, options = objective_of(call["fun"], call), call.get("options") or {}
-    method, region = _method(call, objective.region), objective.region
+    objective = objective_of(call["fun"], call)
+    options = call.get("options") or {}
+    method = _method(call, objective.region)
+    region = objective.region
     limits = [options.get("maxfev"), options.get("maxfun")]
     if method == "cobyla":  # whose iterations are evaluations
         limits.append(options.get("maxiter"))
@@ -102,8 +104,15 @@ def objective_of(fun: Any, call: dict[str, Any]) -> Objective:
 
 
 def _method(call: dict[str, Any], region: Region) -> str:
-    default = "slsqp" if region.constraints else "bfgs" if call.get("bounds") is None else "l-bfgs-b"
-    return "custom" if callable(call.get("method")) else str(call.get("method") or default).lower()
+    """The method's name, with scipy's own choice where none is given."""
+    method = call.get("method")
+    if callable(method):
+        return "custom"
+    if method:
+        return str(method).lower()
+    if region.constraints:
+        return "slsqp"
+    return "bfgs" if call.get("bounds") is None else "l-bfgs-b"
 
 
 def _minimize_by_points(
@@ -145,7 +154,8 @@ def _minimize_by_points(
         """A custom method has a protocol of its own, which the user's callback gets unchanged."""
         said = call["callback"](*args, **kwargs) if call.get("callback") else None
         given = next(iter([*args, *kwargs.values()]), None)
-        if isinstance(given, dict | np.ndarray | list) and (result := result_at(given)) and step(result):
+        result = result_at(given) if isinstance(given, dict | np.ndarray | list) else None
+        if result and step(result):
             raise Halt
         return said
 
@@ -194,14 +204,17 @@ def least_squares(*args: Any, stop: SteadyStateCallback | None = None, **kwargs:
         if run.session.iterate(intermediate_result):
             raise StopIteration
 
-    result = optimize.least_squares(**call if call.get("method") == "lm" else call | {"callback": callback})
+    if call.get("method") != "lm":
+        call = call | {"callback": callback}
+    result = optimize.least_squares(**call)
     objective.note_solver(result.nfev)
 
     def on_round(x: Any, level: float) -> None:
         user(OptimizeResult(x=x, cost=level, fun=_residuals(objective)[-1]))
 
     run.tell_rounds(on_round)
-    residuals, answer = result.fun, run.conclude(result.x, result.cost, go_on=True)
+    residuals = result.fun
+    answer = run.conclude(result.x, result.cost, go_on=True)
     result = run.finish(result, answer, success_status=2)  # which says that the cost settled
     result.update(fun=residuals, fun_stderr=np.full(np.shape(residuals), answer.stderr))
     if 0 < answer.stderr < np.inf:
@@ -220,6 +233,8 @@ def _residuals(objective: Objective) -> Any:
 
 def _cost(loss: Any, scale: float, residuals: Any) -> float:
     """The cost as least_squares defines it."""
-    z = (np.atleast_1d(residuals) / (1.0 if loss == "linear" else scale)) ** 2
+    if loss == "linear":
+        scale = 1.0
+    z = (np.atleast_1d(residuals) / scale) ** 2
     rho = loss(z)[0] if callable(loss) else LOSSES[loss](z)
-    return float(0.5 * (1.0 if loss == "linear" else scale**2) * np.sum(rho))
+    return float(0.5 * scale**2 * np.sum(rho))

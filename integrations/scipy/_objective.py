@@ -65,7 +65,8 @@ class Objective:
             return math.nan
         self.note_values(value)
         if -math.inf < value[0] < (self.lowest[1] if self.lowest else math.inf) and self._allows(x):
-            self.first = self.first if self.lowest else float(value[0])
+            if self.lowest is None:
+                self.first = float(value[0])
             self.lowest = x, float(value[0])
         return float(value[0])
 
@@ -83,7 +84,8 @@ class Objective:
         if self._is_single:
             points = [np.asarray(point, np.float32) for point in points]
         self.calls += 1 if self.vectorized else len(points)
-        self.spent, self._own = self.spent + len(points), self._own + len(points)
+        self.spent = self.spent + len(points)
+        self._own = self._own + len(points)
         if self.vectorized:
             returned = fun(np.transpose(points))
             self.latest = (
@@ -111,7 +113,8 @@ class Objective:
         return values
 
     def with_gradients(self, points: Any) -> tuple[_checks.Floats, _checks.Floats]:
-        values, gradients = np.empty(len(points)), np.zeros(np.shape(points))
+        values = np.empty(len(points))
+        gradients = np.zeros(np.shape(points))
         if self.gradient is None:
             return self.probe(points), gradients
         for index, point in enumerate(points):
@@ -156,7 +159,8 @@ class Watched:
     """An objective that tells a listener of each value. A copy in a worker process only evaluates."""
 
     def __init__(self, fun: Callable[..., Any], listener: Callable[[Any, Any], Any] | None) -> None:
-        self._fun, self._listener = fun, listener
+        self._fun = fun
+        self._listener = listener
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Watched, (self._fun, None)

@@ -106,7 +106,8 @@ class Run:
 
     def conclude(self, x: Any, fun: Any, field: Any = None, go_on: bool = False) -> Answer:
         """The answer, given the solver's. A run that the user stopped gets no more than a fresh value."""
-        x, fun = np.asarray(x, float), _checks.scalar("the objective", fun)
+        x = np.asarray(x, float)
+        fun = _checks.scalar("the objective", fun)
         # Noise can send a solver to where values are NaN, or so large that they hide the noise.
         if self.referee is not None and self.objective.lowest is not None and not fun <= self.objective.first:
             x, fun = self.objective.lowest
@@ -120,7 +121,8 @@ class Run:
 
     def check_fit(self, result: OptimizeResult) -> None:
         """Say so if scipy claims success for a fit whose residuals show much still to gain."""
-        session, region = self.session, self.objective.region
+        session = self.session
+        region = self.objective.region
         if not (result.get("success") and session.is_fit and self.referee) or session.verdict:
             return
         margin = 1e-6 * np.abs(result.x)
@@ -186,10 +188,9 @@ class Run:
             return False, UNPROVEN
         if report.stopped:
             return report.reason is Reason.STEADY, str(report).splitlines()[0]
-        return (
-            False,
-            "The limit on evaluations or iterations was reached." if self.session.is_handed_over else "",
-        )
+        if self.session.is_handed_over:
+            return False, "The limit on evaluations or iterations was reached."
+        return False, ""
 
 
 def tell(result: OptimizeResult, message: str) -> None:

@@ -50,13 +50,16 @@ class Session(Part):
         self.signal: Signal | None = None
         self.referee: Referee | None = None  # a drop-in's
         self.holding = ""  # what a stop must wait for
-        self.verbose, self._progress = False, Progress()
+        self.verbose = False
+        self._progress = Progress()
         self._hops: list[tuple[float, list[float]]] = []  # the lowest, for a race
         self._subset = RandomSubsetSSD(np.asarray)
         self._shortcut = Shortcut()
         self._best_x: list[float] = []
         self._best_hop = math.inf
-        self._lookout, self._extra_evals, self.caution = _fits.Lookout(), 0, 1.0
+        self._lookout = _fits.Lookout()
+        self._extra_evals = 0
+        self.caution = 1.0
         self._first_x: list[float] = []
         self._last_x: Any = None
         self._has_rested = False  # whether a step has ever kept the best point
@@ -78,7 +81,8 @@ class Session(Part):
         """Take one iteration's result. An infeasible point is no evidence: its value may be too good."""
         if np.max(result.get("constr_violation", result.get("maxcv", 0.0))) > FEASIBLE:
             return False
-        x, fun = np.array(result.x, float), _checks.scalar("the objective", result.get("cost", result.fun))
+        x = np.array(result.x, float)
+        fun = _checks.scalar("the objective", result.get("cost", result.fun))
         seen = None if self.signal is None else self._measure_sparingly(self.signal, result, fun)
         noise = None if self.referee is None else self.referee.watch(x, fun)
         if self.monitor.kind == "population":
@@ -116,10 +120,7 @@ class Session(Part):
         try:
             with np.errstate(all="ignore"):
                 return _fits.measure(residuals, np.ravel(x), np.array(self._first_x or x), self.high)
-        except (
-            ArithmeticError,
-            ValueError,
-        ):  # a point of our own making may be outside the function's domain
+        except (ArithmeticError, ValueError):  # our own point may be outside the function's domain
             return None
 
     def _has_used_up_data(self, x: Any, seen: Observation | None) -> bool:
@@ -127,11 +128,12 @@ class Session(Part):
             return False
         self._has_rested = self._has_rested or np.array_equal(x, self._last_x)
         self._first_x = self._first_x or x.tolist()
-        self._last_x, step = x, self.monitor.report.n_steps
-        n_rows = getattr(self.signal, "_n_terms", 0)
-        if step <= self.monitor.warmup or not self._lookout.is_due(
-            seen.level, step, x.size, n_rows, not self._has_rested
-        ):
+        self._last_x = x
+        step = self.monitor.report.n_steps
+        n_rows = getattr(self.signal, "n_terms", 0)
+        if step <= self.monitor.warmup:
+            return False
+        if not self._lookout.is_due(seen.level, step, x.size, n_rows, is_quick=not self._has_rested):
             return False
         offset = self.offset(x)
         if self._lookout.is_done(offset, step, self.caution) and offset is not None:
@@ -155,7 +157,8 @@ class Session(Part):
         bisect.insort(self._hops, (loss, point))
         del self._hops[FIELD:]
         if loss <= self._best_hop:
-            self._best_hop, self._best_x = loss, point
+            self._best_hop = loss
+            self._best_x = point
         best = np.array(self._best_x)
         seen = None if self.signal is None else measure(self.signal, best.copy())
         noise = None if self.referee is None else self.referee.watch(best, self._best_hop)
@@ -164,7 +167,10 @@ class Session(Part):
 
     def leaders(self) -> tuple[Any, Any] | None:
         """The lowest hops, and their values."""
-        return tuple(np.array(part) for part in zip(*self._hops))[::-1] or None  # type: ignore[return-value]
+        if not self._hops:
+            return None
+        values, points = zip(*self._hops)
+        return np.array(points), np.array(values)
 
     def _step(self, x: Any, fun: float, value: Any, **more: Any) -> bool:
         hold = self.holding or (self.referee.hold if self.referee else "")

@@ -64,4 +64,7 @@ class Shortcut(Part):
             return
         self._trusted = abs(self._level_at(fun) - seen.level) <= 1e-3 * abs(self._level - seen.level)
         self._slope = (seen.level - self._level) / (fun - self._fun)
-        self._fun, self._level, self._noise, self._step = fun, seen.level, seen.noise, step
+        self._fun = fun
+        self._level = seen.level
+        self._noise = seen.noise
+        self._step = step

@@ -58,7 +58,8 @@ def study(stop: bool, seed: int) -> Outcome:
     from ssconverge.integrations.optuna import SteadyStateCallback
 
     def objective(trial: optuna.Trial) -> float:
-        x, y = trial.suggest_float("x", -5, 10), trial.suggest_float("y", 0, 15)
+        x = trial.suggest_float("x", -5, 10)
+        y = trial.suggest_float("y", 0, 15)
         valley = y - 5.1 * x**2 / (4 * np.pi**2) + 5 * x / np.pi - 6
         return float(valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(x) + 10)
 

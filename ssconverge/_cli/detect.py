@@ -172,7 +172,8 @@ def _runs_backwards(clock: Clock, size: int, table: Table) -> bool:
 
 
 def _stretches(found: list[Stretch], clock: Clock) -> list[dict[str, Any]]:
-    firsts, lasts = clock.at([s.start for s in found]), clock.at([s.stop - 1 for s in found])
+    firsts = clock.at([s.start for s in found])
+    lasts = clock.at([s.stop - 1 for s in found])
     return [
         {
             "state": stretch.state.value,

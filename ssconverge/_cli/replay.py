@@ -17,7 +17,6 @@ from .._logs import LogError, Table, series
 from .._logs.table import Column, key
 from .._metrics import direction, ideal, is_training
 from .._schedules import CHANGE
-from .bulk import BulkMonitor
 from .common import make_detector, read, save_plot, show
 
 PATIENCES = (5, 10, 20)
@@ -34,7 +33,8 @@ class Outcome:
 
 
 def run(args: argparse.Namespace) -> None:
-    detector, log = make_detector(args.detector, args.caution), read(args, args.file)
+    detector = make_detector(args.detector, args.caution)
+    log = read(args, args.file)
     if not isinstance(log, Table):
         outcome = _storage(log, args, detector)
     elif log.find(["number"]) and (
@@ -62,17 +62,17 @@ def _curve(table: Table, args: argparse.Namespace, detector: Detector) -> Outcom
     values, rows = column.values[order], column.rows[order]
     mode = args.mode or _mode(table, column, values, curve=True)
     options = _options(args, len(values), detector, ideal(column.name, mode))
-    monitor = BulkMonitor(kind="curve", mode=mode, name=column.name, likely_ideal=0, **options)
+    monitor = Monitor(kind="curve", mode=mode, name=column.name, likely_ideal=0, **options)
     rates = series.rates(table, column, rows)
     if rates is None:
-        if monitor.feed(values) and table.find(series.EPOCHS):
+        if monitor.run(values) and table.find(series.EPOCHS):
             table.notes.append(
                 "No learning rate is logged. If it had a schedule, an adapter would wait for that."
             )
     else:  # the log knows the schedule's future, as a framework's scheduler does
         lowest, highest = (way.accumulate(rates[::-1])[::-1] for way in (np.minimum, np.maximum))
         ahead = highest - lowest > CHANGE * highest
-        monitor.feed(values, rates, ahead)
+        monitor.run(values, lr=rates, hold=ahead)
         if ahead.any():
             table.notes.append(
                 f"The learning rate changes until step {ahead.sum()}, and a plateau waits for that."
@@ -120,7 +120,8 @@ def _mode(table: Table, column: Column, values: Floats, curve: bool = False) -> 
 
 def _falls(values: Floats) -> bool:
     """Whether the run spends most of its time below where it began."""
-    return bool(np.mean(values[1:] < np.median(values[: 1 + 2 * (len(values) > 10)])) > 0.75)
+    start = np.median(values[:3]) if len(values) > 10 else values[0]
+    return bool(np.mean(values[1:] < start) > 0.75)
 
 
 def _dataframe(table: Table, args: argparse.Namespace, detector: Detector) -> Outcome:
@@ -145,9 +146,12 @@ def _dataframe(table: Table, args: argparse.Namespace, detector: Detector) -> Ou
 def _storage(studies: dict[str, Any], args: argparse.Namespace, detector: Detector) -> Outcome:
     from ssconverge.integrations.optuna._replay import finishing_order, signs_of
 
-    names = [name for name in studies if args.column in (None, name)] or [
-        n for n in studies if args.column == "value"
-    ]
+    if args.column in studies:
+        names = [args.column]
+    elif args.column in (None, "value"):
+        names = list(studies)
+    else:
+        names = []
     if len(names) != 1:
         raise LogError(
             f"choose a study with --column, from {list(studies)}" if studies else "the storage holds no study"
@@ -176,13 +180,11 @@ def _trials(
     usable = list(filter(is_usable, trials))
     if not usable:
         raise LogError("no trial is complete, finite and feasible")
-    replay, first_stop = (
-        Replay(
-            signs,
-            partial(Monitor, name=name, **options, warmup=stored_sampling(stored or {}).start_up),
-        ),
-        None,
+    replay = Replay(
+        signs,
+        partial(Monitor, name=name, **options, warmup=stored_sampling(stored or {}).start_up),
     )
+    first_stop = None
     for trial in usable:
         replay.add(trial)
         if first_stop is None and replay.report.stopped:
@@ -194,9 +196,14 @@ def _trials(
 
 
 def _summary(outcome: Outcome) -> dict[str, Any]:
-    report, mode = outcome.report, outcome.report._view.mode
+    report = outcome.report
+    mode = outcome.report._view.mode
     finite = outcome.values[np.isfinite(outcome.values)]
-    overall = float(finite.min() if mode == "min" else finite.max()) if finite.size else None
+    overall = missed = None
+    if finite.size:
+        overall = float(finite.min() if mode == "min" else finite.max())
+    if overall is not None and report.best_value is not None:
+        missed = abs(overall - report.best_value)
     return {
         "column": outcome.name,
         "mode": mode,
@@ -208,9 +215,7 @@ def _summary(outcome: Outcome) -> dict[str, Any]:
         "best_value": report.best_value,
         "best_overall": overall,
         "saved": 1 - report.n_steps / len(outcome.values),
-        "missed_gain": None
-        if overall is None or report.best_value is None
-        else abs(overall - report.best_value),
+        "missed_gain": missed,
         "expected_gain": report.expected_gain,
         "gain_bound": report.gain_bound,
         "patience": [_patience(outcome.values, mode, wait) for wait in PATIENCES] if finite.size else [],
@@ -234,7 +239,8 @@ def _patience(values: Floats, mode: str, wait: int) -> dict[str, Any]:
 
 
 def _lines(outcome: Outcome, result: dict[str, Any]) -> Iterator[str]:
-    report, better = outcome.report, "lower" if result["mode"] == "min" else "higher"
+    report = outcome.report
+    better = "lower" if result["mode"] == "min" else "higher"
     yield f"Read {result['n_values']} values of {outcome.name!r}; {better} is better."
     yield from str(report).splitlines()
     if report.stopped:
@@ -250,7 +256,8 @@ def _lines(outcome: Outcome, result: dict[str, Any]) -> Iterator[str]:
 
 
 def _consequences(outcome: Outcome, result: dict[str, Any]) -> Iterator[str]:
-    report, place = outcome.report, ""
+    report = outcome.report
+    place = ""
     if outcome.counter:
         place = (
             f" at {outcome.counter} {outcome.counts[report.n_steps - 1]:.10g} of {outcome.counts[-1]:.10g}"

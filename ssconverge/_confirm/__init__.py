@@ -12,7 +12,7 @@ from .._checks import Floats
 from .._rules.solver import STALLS
 from ..detectors import Plateau
 from ..monitor import Monitor
-from .exact import is_minimum
+from .exact import is_minimum, sizes_of
 from .model import FULL
 from .noise import LEADERS, REPEATS, Objective, contenders, deviation, race, repeats, two_values
 from .surface import CLEAR, Surface
@@ -47,11 +47,15 @@ class Referee:
     """
 
     def __init__(self, objective: Objective, monitor: Monitor, start: Floats | None) -> None:
-        self._objective, self._monitor, self._start = objective, monitor, start
+        self._objective = objective
+        self._monitor = monitor
+        self._start = start
         self._checks_stops = isinstance(monitor.detector, Plateau)
         self.noise: float | None = None  # the standard deviation, which is 0 for an exact objective
-        self._measured_at, self._hold_until = 0, 0.0
-        self._bests, self._spent = array("d"), array("d")  # the best value and the evaluations, at each step
+        self._measured_at = 0
+        self._hold_until = 0.0
+        self._bests = array("d")  # the best value at each step,
+        self._spent = array("d")  # and the evaluations until then
 
     @staticmethod
     def caution(kind: str) -> float:
@@ -66,7 +70,8 @@ class Referee:
     def watch(self, x: Floats, fun: float) -> float | None:
         """Take a step's best point, and return the noise. That may depend on the level, so it is renewed."""
         if math.isfinite(fun):
-            self._start = np.copy(x) if self._start is None else self._start
+            if self._start is None:
+                self._start = np.copy(x)
             self._bests.append(fun)
             self._spent.append(self._objective.spent)
             is_due = len(self._bests) >= max(2 * self._measured_at, FIRST_MEASURE)
@@ -105,27 +110,34 @@ class Referee:
 
     def upholds(self, x: Floats, fun: float) -> bool:
         """Whether the monitor's stop at this point stands. If it does not, the monitor is resumed."""
-        n, monitor = len(self._bests), self._monitor
-        if not self._checks_stops or not n or not math.isfinite(fun) or self._is_ideal(fun):
+        if not self._checks_stops or not self._bests or not math.isfinite(fun) or self._is_ideal(fun):
             return True
         if self.noise is None:
             self._measure(x, fun)
-        if self.noise:
-            stands = n - self._measured_at <= FRESH * n + 1
-            if not stands:
-                self._measure(x, fun)
-            # `conclude` goes on from a noisy stall, but it cannot follow a constraint as the solver can.
-            elif monitor.kind == "solver" and (self._objective.is_constrained or len(x) > MOST_VARIABLES):
-                stands, self._hold_until = False, math.inf
-        else:
-            gained = max(self._bests[n // 2] - fun, UNSEEN * (self._bests[0] - fun), monitor.min_gain or 0.0)
-            start = x if self._start is None else self._start
-            sizes = np.maximum(np.abs(x), 0.1 * np.abs(x - start))  # x may end near 0
-            sizes = np.where(sizes > 0, sizes, 1.0)
-            stands = monitor.kind == "population" or is_minimum(self._objective, x, fun, sizes, gained)
-            self._hold_until = 0 if stands else math.ceil(RECHECK * n)
+        stands = self._noisy_stop_stands(x, fun) if self.noise else self._exact_stop_stands(x, fun)
         if not stands:
-            monitor.resume()
+            self._monitor.resume()
+        return stands
+
+    def _noisy_stop_stands(self, x: Floats, fun: float) -> bool:
+        n = len(self._bests)
+        if n - self._measured_at > FRESH * n + 1:
+            self._measure(x, fun)
+            return False
+        # `conclude` goes on from a noisy stall, but it cannot follow a constraint as the solver can.
+        if self._monitor.kind == "solver" and (self._objective.is_constrained or len(x) > MOST_VARIABLES):
+            self._hold_until = math.inf
+            return False
+        return True
+
+    def _exact_stop_stands(self, x: Floats, fun: float) -> bool:
+        n = len(self._bests)
+        gained = max(
+            self._bests[n // 2] - fun, UNSEEN * (self._bests[0] - fun), self._monitor.min_gain or 0.0
+        )
+        sizes = sizes_of(x, x if self._start is None else self._start)
+        stands = self._monitor.kind == "population" or is_minimum(self._objective, x, fun, sizes, gained)
+        self._hold_until = 0 if stands else math.ceil(RECHECK * n)
         return stands
 
     def _is_ideal(self, fun: float) -> bool:
@@ -156,24 +168,25 @@ class Referee:
         if draws.size < 2:
             return Answer(x, fun, math.inf, False)
         spread = float(draws.std(ddof=1))
-        spread = max(spread, self.noise) if draws.size < FINAL or not spread else spread
+        if draws.size < FINAL or not spread:
+            spread = max(spread, self.noise)
         return answer._replace(fun=float(draws.mean()), stderr=spread / math.sqrt(draws.size))
 
     def _choose(self, x: Floats, noise: float, field: tuple[Floats, Floats] | None, go_on: bool) -> Answer:
-        objective, effort = self._objective, max(RACE_SHARE * self._objective.spent, LEAST_RACE)
+        objective = self._objective
+        effort = max(RACE_SHARE * self._objective.spent, LEAST_RACE)
         start = x if self._start is None else self._start
         entrants = [] if field is None else contenders(objective, *field)
         x = race(objective, [x, *entrants], effort, noise)
-        if not go_on or len(x) > MOST_VARIABLES:
-            note = (
-                f"With over {MOST_VARIABLES} variables the solver was left alone, unchecked." if go_on else ""
-            )
+        if not go_on:
+            return Answer(x, math.nan, math.nan)
+        if len(x) > MOST_VARIABLES:
+            note = f"With over {MOST_VARIABLES} variables the solver was left alone, unchecked."
             return Answer(x, math.nan, math.nan, None, note)
 
         def descend(point: Floats, reserve: float) -> tuple[Floats, bool]:
-            surface = Surface(
-                objective, point, np.maximum(np.abs(point), np.where(start, np.abs(start), 1)), noise
-            )
+            sizes = np.maximum(np.abs(point), np.where(start != 0, np.abs(start), 1))
+            surface = Surface(objective, point, sizes, noise)
             settled = surface.descend(min(objective.spent + EFFORT * len(x), objective.limit - reserve))
             return surface.x, settled
 

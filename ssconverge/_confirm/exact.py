@@ -11,6 +11,12 @@ STEP = 1e-5  # of a variable's size, which balances rounding against the cubic t
 FULL = 12  # variables: beyond them the cross terms, one evaluation a pair, cost too much
 
 
+def sizes_of(x: Floats, start: Floats) -> Floats:
+    """Each variable's size. One that ends near 0 is sized by how far it has come."""
+    sizes = np.maximum(np.abs(x), 0.1 * np.abs(x - start))
+    return np.where(sizes > 0, sizes, 1.0)
+
+
 def is_minimum(objective: Objective, x: Floats, fun: float, sizes: Floats, negligible: float) -> bool:
     """Whether the quadratic at `x` is a bowl, with at most `negligible` to gain.
 
@@ -19,7 +25,8 @@ def is_minimum(objective: Objective, x: Floats, fun: float, sizes: Floats, negli
     n = len(x)
     if objective.opaque or objective.left < 2 * n + (n * (n - 1) / 2 if n <= FULL else 0):
         return False
-    steps, sides = [], []
+    steps = []
+    sides = []
     for step in np.diag(STEP * sizes):
         inside = [point for point in (x + step, x - step) if np.array_equal(objective.clip(point), point)]
         rises = objective.probe(inside) - fun

@@ -38,7 +38,8 @@ class Model(NamedTuple):
 
     def best_step(self, rows: Floats, limits: Floats) -> tuple[Floats, float]:
         """The lowest place in the ellipsoid at which ``rows @ place <= limits``, and what it promises."""
-        start, scale = np.zeros(len(self.slope)), np.abs(np.c_[self.slope, self.hessian]).max() or 1.0
+        start = np.zeros(len(self.slope))
+        scale = np.abs(np.c_[self.slope, self.hessian]).max() or 1.0
         inside = {"type": "ineq", "fun": lambda z: np.r_[1 - z @ z, limits - rows @ z]}
         inside["jac"] = lambda z: -np.r_[[2 * z], rows]
         found = minimize(
@@ -65,16 +66,19 @@ def from_values(places: Floats, values: Floats, noise: float) -> Model:
     design = np.c_[np.ones(len(places)), places, places[:, rows] * places[:, columns]]
     left, sizes, right = np.linalg.svd(design)
     rank = np.count_nonzero(sizes > 1e-6 * sizes[0])
-    solve, nearness = right[:rank].T / sizes[:rank] @ left[:, :rank].T, _nearness(places, places)
+    solve = right[:rank].T / sizes[:rank] @ left[:, :rank].T
+    nearness = _nearness(places, places)
     unfitted = left[:, rank:]  # spans what no quadratic fits
     spectrum, modes = np.linalg.eigh(unfitted.T @ nearness @ unfitted)
-    modes, spreads = unfitted @ modes, HEIGHTS * np.maximum(spectrum, 0) + 1
+    modes = unfitted @ modes
+    spreads = HEIGHTS * np.maximum(spectrum, 0) + 1
     values = (values - np.median(values)) / noise
     for _ in range(3):
         squares = (modes.T @ values) ** 2 / spreads
         variances = np.maximum(squares.sum(axis=1) / max(len(spectrum), 1), 1 / 4)[:, None]
         best = np.sum(np.log(spreads * variances) + squares / variances, axis=1).argmin()
-        bumps, scatter = HEIGHTS[best] * modes @ (modes.T @ values / spreads[best]), variances[best, 0] ** 0.5
+        bumps = HEIGHTS[best] * modes @ (modes.T @ values / spreads[best])
+        scatter = variances[best, 0] ** 0.5
         added = nearness @ bumps
         terms = solve @ (values - added)
         smooth = design @ terms + added
@@ -92,6 +96,7 @@ def from_values(places: Floats, values: Floats, noise: float) -> Model:
 def from_gradients(places: Floats, values: Floats, gradients: Floats) -> Model:
     """The gradients give the quadratic, and the values only check it."""
     terms = np.linalg.lstsq(np.c_[np.ones(len(places)), places], gradients, rcond=1e-6)[0]
-    slope, hessian = terms[0], (terms[1:] + terms[1:].T) / 2
+    slope = terms[0]
+    hessian = (terms[1:] + terms[1:].T) / 2
     errors = values - places @ slope - (places @ hessian * places).sum(axis=1) / 2
     return Model(slope, hessian, places, np.zeros(len(places)), 0.0, float(errors.std()))

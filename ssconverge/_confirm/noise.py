@@ -59,7 +59,8 @@ def repeats(objective: Objective, x: Floats, n: int = REPEATS) -> Floats:
 
 def two_values(objective: Objective, x: Floats, fun: float) -> list[float]:
     """`fun` and a fresh value at `x` that differs from it, or nothing if the objective is exact."""
-    for _ in range(int(max(min(COARSE_REPEATS, objective.left), 1)) if objective.is_coarse else 1):
+    n_tries = int(max(min(COARSE_REPEATS, objective.left), 1)) if objective.is_coarse else 1
+    for _ in range(n_tries):
         value = objective.probe([x])[0]
         if not is_same(value, fun):
             return [fun, value] if math.isfinite(value) else [fun]
@@ -85,7 +86,9 @@ def contenders(objective: Objective, points: Floats, values: Floats) -> list[Flo
     """
     ranked = points[np.argsort(values)[: np.isfinite(values).sum()]]
     centres = [ranked[:n].mean(axis=0) for n in (LEADERS, len(ranked) // 2, len(ranked)) if ranked[:n].size]
-    return [*ranked[:LEADERS], *map(objective.clip, [] if objective.opaque else centres)]
+    if objective.opaque:  # a centre may be a point that the user's own code would refuse
+        centres = []
+    return [*ranked[:LEADERS], *map(objective.clip, centres)]
 
 
 def race(objective: Objective, candidates: Sequence[Floats], effort: float, noise: float) -> Floats:
@@ -100,5 +103,6 @@ def race(objective: Objective, candidates: Sequence[Floats], effort: float, nois
         middle = np.median(draws, axis=1, keepdims=True)
         scores = np.clip(draws, middle - OUTLIER * noise, middle + OUTLIER * noise).mean(axis=1)
         kept = np.argsort(scores, kind="stable")[: (len(field) + 1) // 2]
-        field, draws = [field[i] for i in kept], draws[kept]
+        field = [field[i] for i in kept]
+        draws = draws[kept]
     return field[0]

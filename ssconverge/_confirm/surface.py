@@ -18,7 +18,8 @@ FIRST, LONGEST = 0.1, 100.0  # the ellipsoid's reach, in a variable's size
 RISE = 6.0  # deviations by which the objective should rise along each axis
 SLACK = 2.0  # the factor by which that rise may be off, at a minimum
 REACH = 2.5  # radii: earlier values from so far away still enter the model
-MISFIT, ROUGH = 0.5, 2.0  # deviations: the most that the bumps may add, and that the values may scatter
+MISFIT = 0.5  # deviations: the most that the bumps may add
+ROUGH = 2.0  # deviations: the most that the values may scatter
 CLEAR = 3.0  # deviations: a larger change from one centre to the next is not noise
 NOTHING = 0.1  # of a deviation: this many rounds that fit and promise no more
 QUIET_ROUNDS = 3  # show a minimum
@@ -29,7 +30,9 @@ DRAWS = 3  # at each centre
 
 class Surface:
     def __init__(self, objective: Objective, x: Floats, sizes: Floats, noise: float) -> None:
-        self._objective, self.x, self._noise = objective, x, noise
+        self._objective = objective
+        self.x = x
+        self._noise = noise
         self._low, self._high = objective.bounds(len(x))
         self._sizes = sizes
         self._axes = np.diag(np.minimum(FIRST * sizes, self._longest))[:, self._high > self._low]
@@ -39,7 +42,9 @@ class Surface:
         self._is_partial = n > FULL and not objective.has_gradient  # a model with no cross terms
         self._rng = np.random.default_rng(0)
         self._variances: list[float] = []
-        self._level, self._quiet, self._blocked = math.inf, 0.0, 0
+        self._level = math.inf
+        self._quiet = 0.0
+        self._blocked = 0
 
     @property
     def _longest(self) -> Floats:
@@ -55,11 +60,10 @@ class Surface:
                 return False
             if self._level == math.inf:
                 self._move(self.x)
-            if (
-                len(self._visit(self.x + places @ self._axes.T)) < 0.6 * len(places)
-                or self._level == math.inf
-            ):
-                self._axes, self._blocked = self._axes / 2, self._blocked + 1
+            values = self._visit(self.x + places @ self._axes.T)
+            if len(values) < 0.6 * len(places) or self._level == math.inf:
+                self._axes = self._axes / 2
+                self._blocked = self._blocked + 1
             else:
                 self._step(self._fit())
             if self._objective.ends_round(self.x, self._level) or self._quiet >= QUIET_ROUNDS:
@@ -103,8 +107,10 @@ class Surface:
         draws = self._visit(np.tile(x, (DRAWS, 1)))
         gain = self._level - float(np.median(draws)) if draws.size else -math.inf
         if gain >= -CLEAR * self._noise:
-            self.x, self._level = self._objective.clip(x), float(np.median(draws))
-            self._variances += [draws.var(ddof=1)] if draws.size > 1 else []
+            self.x = self._objective.clip(x)
+            self._level = float(np.median(draws))
+            if draws.size > 1:
+                self._variances.append(draws.var(ddof=1))
             self._noise = math.sqrt(np.mean(self._variances[-4:] or [0])) or self._noise
         else:  # the old level may have been luck, which must not bar every step
             self._level += self._noise
@@ -112,7 +118,8 @@ class Surface:
 
     def _step(self, model: Model) -> None:
         """Go to the model's lowest place, and reshape the ellipsoid by how well the model did."""
-        rows, limits = np.r_[self._axes, -self._axes], np.r_[self._high - self.x, self.x - self._low]
+        rows = np.r_[self._axes, -self._axes]
+        limits = np.r_[self._high - self.x, self.x - self._low]
         reach = np.linalg.norm(rows, axis=1)
         binds = limits < reach
         step, promise = model.best_step(rows[binds] / reach[binds, None], limits[binds] / reach[binds])
@@ -123,19 +130,23 @@ class Surface:
         fits = model.misfit <= MISFIT * unit and model.scatter <= ROUGH * unit and gain >= -CLEAR * noise
 
         hessian = model.curvature()
-        curvatures, directions = (
-            (hessian.diagonal(), np.eye(len(step))) if self._is_partial else np.linalg.eigh(hessian)
-        )
+        if self._is_partial:
+            curvatures = hessian.diagonal()
+            directions = np.eye(len(step))
+        else:
+            curvatures, directions = np.linalg.eigh(hessian)
         factors = np.clip((2 * RISE * unit / np.maximum(np.abs(curvatures), unit / 100)) ** 0.25, 0.25, 2)
         if is_kept and np.linalg.norm(step) > 0.95:
-            factors, self._sizes = 1.5 * np.maximum(factors, 1), np.maximum(self._sizes, np.abs(self.x))
+            factors = 1.5 * np.maximum(factors, 1)
+            self._sizes = np.maximum(self._sizes, np.abs(self.x))
         elif not fits and not is_kept:
             factors = 0.7 * np.minimum(factors, 1)
         spans = np.abs(self._axes @ directions) >= np.minimum(self._sizes, self._longest / 2)[:, None]
         self._reshape(directions * factors)
 
         # A short axis that does not rise as it should proves little: it may lie along a valley's floor.
-        rises, slopes = curvatures / 2 / noise, np.abs(model.at(0 * step)[1] @ directions) / noise
+        rises = curvatures / 2 / noise
+        slopes = np.abs(model.at(0 * step)[1] @ directions) / noise
         is_settled = (rises + slopes > RISE / SLACK) & (rises < RISE * SLACK)
         is_proof = is_settled.any() and np.all(is_settled | spans.any(axis=0))
         shows_shape = np.any(rises + np.abs(model.slope @ directions) / noise > RISE / 3)

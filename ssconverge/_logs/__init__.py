@@ -52,7 +52,8 @@ def read(name: str, decimal: str | None = None, process: bool = False) -> Table 
         if head.startswith(b"PK") and is_workbook(path):
             sheet = Path(scratch) / "sheet"
             notes = save_as_csv(path, sheet, largest(process))
-            path, head = sheet, b""
+            path = sheet
+            head = b""
         for mark, what in _PACKED.items():
             if head.startswith(mark):
                 raise LogError(f"the input is {what}; unpack it, or save it as CSV")

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from .layout import SPACES, Layout, find_layout, is_blank, split
-from .numbers import is_number, number
+from .numbers import is_number, number, other_mark
 from .source import Source
 from .table import Column, LogError, Table, keeps_text, key, repaired
 
-SAMPLE, CHUNK = 400, 2000  # lines
+SAMPLE = 400  # lines that show the layout
+CHUNK = 2000  # lines that are read at once
 EMPTY = 1.234567e-307  # stands in for an empty cell, which numpy cannot read
 
 
@@ -33,18 +34,24 @@ def _read(source: Source, layout: Layout) -> Table:
     table = Table([Column(name) for name in names], source.name, bool(layout.names))
     wanted = [source.all_text or keeps_text(name) for name in names]
     wanted[0] |= names[0] == "column 1"
-    text, done, narrowest = islice(source.text(), layout.start, None), layout.start, math.inf
+    text = islice(source.text(), layout.start, None)
+    done = layout.start
+    narrowest = math.inf
     worded = [True] * width  # the columns that may hold other things than plain numbers
     ahead = iter(list(islice(text, 1)))
     while chunk := list(islice(chain(ahead, text), CHUNK)):
         following = list(islice(text, 1))
         ahead = iter(following)
         # The last lines are left to csv, since the very last may be incomplete.
-        if following and (columns := _parsed_in_bulk(chunk, layout, worded)):
-            lines, used, narrowest = done + 1 + np.arange(len(chunk)), len(chunk), min(narrowest, width)
+        columns = _parsed_in_bulk(chunk, layout, worded) if following else []
+        if columns:
+            lines = done + 1 + np.arange(len(chunk))
+            used = len(chunk)
+            narrowest = min(narrowest, width)
         else:
             rows, used = _rows(chain(chunk, ahead, text), len(chunk), done, layout)
-            narrowest = min([narrowest, *(len(row) for _, row in rows[: None if following else -1])])
+            surely_whole = rows if following else rows[:-1]
+            narrowest = min([narrowest, *(len(row) for _, row in surely_whole)])
             if rows and not following and len(rows[-1][1]) < narrowest < math.inf:
                 table.notes.append(f"Line {rows.pop()[0]}, the last, is incomplete and was left out.")
             lines = np.array([line for line, _ in rows])
@@ -66,7 +73,8 @@ def _read(source: Source, layout: Layout) -> Table:
 
 def _parsed_in_bulk(lines: list[str], layout: Layout, worded: list[bool]) -> list[Any]:
     """Each column's numbers, or its texts if it is `worded`. Nothing if a line is out of the ordinary."""
-    mark, text = layout.delimiter, "".join(lines)
+    mark = layout.delimiter
+    text = "".join(lines)
     if all(worded) or not text.strip() or "#" in text:
         return []
     quoted = '"' in text
@@ -127,7 +135,8 @@ def _repeats_header(row: list[str], line: int, names: list[str]) -> bool:
     """A resume writes the header again."""
     if any(cell[-1:].isdigit() and is_number(cell) for cell in row):
         return False
-    keys, known = [key(repaired(cell)) for cell in row], [key(name) for name in names]
+    keys = [key(repaired(cell)) for cell in row]
+    known = [key(name) for name in names]
     if any(cell and cell in known and known[place : place + 1] != [cell] for place, cell in enumerate(keys)):
         raise LogError(f"line {line} is a header with the columns in another order; split the file there")
     return 2 * sum(cell == name for cell, name in zip(keys, known)) > len(known)
@@ -136,9 +145,10 @@ def _repeats_header(row: list[str], line: int, names: list[str]) -> bool:
 def _take(column: Column, lines: Any, cells: Sequence[str], decimal: str, text: bool) -> bool:
     """Add cells to their column. True if any is neither empty nor a plain number."""
     filled = list(filter(None, cells))
-    lines = lines if len(filled) == len(cells) else lines[list(map(bool, cells))]
+    if len(filled) < len(cells):
+        lines = lines[list(map(bool, cells))]
     joined = "".join(filled)
-    if "_" not in joined and ",."[decimal == ","] not in joined:
+    if "_" not in joined and other_mark(decimal) not in joined:
         try:
             column.extend(
                 lines, np.array([c.replace(",", ".") for c in filled] if "," in joined else filled, float)

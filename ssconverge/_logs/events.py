@@ -31,17 +31,16 @@ def _scalars(source: Source, table: Table) -> Iterator[dict[str, Any]]:
     logging.getLogger("tensorboard").setLevel(logging.ERROR)
     done = 0
     for record in RawEventFileLoader(str(source.path)).Load():
-        event, done = Event.FromString(record), done + len(record) + FRAME
+        event = Event.FromString(record)
+        done = done + len(record) + FRAME
         found = {}
         for value in event.summary.value:
             if value.HasField("simple_value"):
                 found[value.tag] = value.simple_value
-            elif (
-                value.HasField("tensor")
-                and (tensor := make_ndarray(value.tensor)).size == 1
-                and tensor.dtype.kind in "fiu"
-            ):
-                found[value.tag] = float(tensor.item())
+            elif value.HasField("tensor"):
+                tensor = make_ndarray(value.tensor)
+                if tensor.size == 1 and tensor.dtype.kind in "fiu":
+                    found[value.tag] = float(tensor.item())
         if found:
             yield {"step": float(event.step), **found}
         source.tick(done)

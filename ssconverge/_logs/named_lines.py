@@ -39,7 +39,8 @@ def has_named_lines(lines: list[str]) -> bool:
     named = bare = 0
     for line in lines:
         line = _decluttered(line)
-        pairs, others = _PAIR.findall(line), re.findall(rf"(?<![\w.]){_NUMBER}", _PAIR.sub(" ", line))
+        pairs = _PAIR.findall(line)
+        others = re.findall(rf"(?<![\w.]){_NUMBER}", _PAIR.sub(" ", line))
         if len(pairs) > len(others) and (len(pairs) > 1 or pairs[0][1]):
             named += 1
         elif len(others) > len(re.findall(r"[^\W\d]{3,}", line)) or (others and re.search(r"[,;\t]\d", line)):
@@ -50,11 +51,16 @@ def has_named_lines(lines: list[str]) -> bool:
 def named_records(lines: Iterable[str]) -> Iterator[tuple[int, dict[str, float]]]:
     """A word such as "Val" also qualifies the names after it, so that two losses are never merged."""
     for place, line in enumerate(lines, 1):
-        line, record, split, end = _decluttered(repaired(line)), {}, "", 0
+        line = _decluttered(repaired(line))
+        record = {}
+        split = ""
+        end = 0
         for match in _PAIR.finditer(line):
             *before, name = match[1].split()
             lone = [w for w in re.findall(r"\w+", line[end : match.start()]) + before if w.lower() in _SPLITS]
-            split, end = lone[-1] if lone else split, match.end()
+            if lone:
+                split = lone[-1]
+            end = match.end()
             while before and before[-1].lower() in _QUALIFIERS:
                 name = f"{before.pop()} {name}"
             if split and not {*words(name)} & (_SPLITS | _SHARED):

@@ -14,12 +14,14 @@ _GROUPED = {
 }
 
 
+def other_mark(decimal: str) -> str:
+    return "." if decimal == "," else ","
+
+
 def number(cell: str, decimal: str) -> float | None:
     """The cell's value under a decimal mark, or None."""
-    cell, other = (
-        _SPACES.sub("", repaired(cell)).replace("\u2212", "-").replace("\u221e", "inf"),
-        ",."[decimal == ","],
-    )
+    cell = _SPACES.sub("", repaired(cell)).replace("\u2212", "-").replace("\u221e", "inf")
+    other = other_mark(decimal)
     if _GROUPED[decimal].fullmatch(cell):
         cell = cell.replace(other, "")
     if other in cell or "_" in cell:
@@ -36,5 +38,10 @@ def is_number(cell: str) -> bool:
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark that most of the cells need, or None if they can all be read either way."""
-    votes = sum((number(cell, ",") is None) - (number(cell, ".") is None) for cell in cells)
-    return "." if votes > 0 else "," if votes < 0 else None
+    need_point = need_comma = 0
+    for cell in cells:
+        need_point += number(cell, ",") is None
+        need_comma += number(cell, ".") is None
+    if need_point == need_comma:
+        return None
+    return "." if need_point > need_comma else ","

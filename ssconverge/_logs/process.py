@@ -49,7 +49,8 @@ def _read_switch(column: Column) -> list[str]:
 
 def _read_with_unit(column: Column) -> list[str]:
     """Turn cells such as "23.01 bar" into numbers. Returns the note on that, if all have the same unit."""
-    amounts, units = [], set()
+    amounts = []
+    units = set()
     for text in column.texts.values():
         found = _WITH_UNIT.fullmatch(text)
         if found is None:
@@ -97,7 +98,8 @@ def _by_tag(table: Table, when: list[Column]) -> Table:
     table.note_left_out([c for c in signals(table) if c not in measured], "beside the tags' values")
     table.columns = [c for c in table.columns if c is not label and c not in signals(table)]
     for name, values in parts.items():
-        column, rows = Column(name), sorted(values)
+        column = Column(name)
+        rows = sorted(values)
         column.extend(np.array(rows), np.array([values[row] for row in rows]))
         table.columns.append(column)
     table.tagged = True

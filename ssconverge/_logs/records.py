@@ -45,7 +45,8 @@ def _is_json(text: str) -> bool:
 
 def _lines(source: Source, table: Table) -> Iterator[Iterable[tuple[int, Any]]]:
     """Numbered records, a chunk at a time, since json takes far longer over one line at a time."""
-    text, done = source.text(), 0
+    text = source.text()
+    done = 0
     while lines := list(islice(text, CHUNK)):
         try:
             records = json.loads(f"[{','.join(lines)}]")
@@ -130,7 +131,8 @@ def _exported(record: Any, where: str) -> Any:
 def _take(column: Column, rows: Any, values: Sequence[Any], kinds: set[type], unit: str, text: bool) -> None:
     if NoneType in kinds:
         logged = [value is not None for value in values]
-        rows, values = rows[logged], list(compress(values, logged))
+        rows = rows[logged]
+        values = list(compress(values, logged))
     if kinds <= {int, float, NoneType}:
         with suppress(OverflowError):
             return column.extend(rows, np.array(values, float))

@@ -33,7 +33,8 @@ def is_rate(name: str) -> bool:
 
 def signals(table: Table) -> list[Column]:
     """The columns of numbers that are neither counters nor clocks, nor the bounds that W&B adds."""
-    step, counters = step_column(table), (*STEPS, *EPOCHS, "index", "batch")
+    step = step_column(table)
+    counters = (*STEPS, *EPOCHS, "index", "batch")
     timed = clocks(table)
     return [
         column
@@ -92,7 +93,8 @@ def _unclear(columns: list[Column]) -> LogError:
 
 def in_order(table: Table, column: Column) -> Any:
     """The indexes of a column's values, in the run's order. A resume replaces what it repeats."""
-    order, counter = np.arange(column.rows.size), step_column(table)
+    order = np.arange(column.rows.size)
+    counter = step_column(table)
     if counter is None or counter is column or len(order) < 2:
         return order
     steps = counter.checked().at(column.rows)
@@ -135,7 +137,8 @@ def in_order(table: Table, column: Column) -> Any:
 
 def _strays(steps: Floats) -> Any:
     """The rows that go back, but are far too few to stand for all those that they would replace."""
-    stray, reached = np.zeros(len(steps), bool), np.maximum.accumulate(steps)
+    stray = np.zeros(len(steps), bool)
+    reached = np.maximum.accumulate(steps)
     for last in np.flatnonzero(np.diff(steps) < 0):
         replaced = last + 1 - np.searchsorted(reached, steps[last + 1])
         repeating = np.searchsorted(reached, reached[last], "right") - last - 1

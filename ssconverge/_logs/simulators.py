@@ -20,11 +20,12 @@ def xvg_records(lines: Iterable[str]) -> Records:
     labels: dict[str, str] = {}
     ended = False
     for place, line in enumerate(lines, 1):
+        cells = line.split()
         if found := _LABEL.match(line):
             labels[found[1] or found[2] or found[3]] = repaired(found[4])
         elif line.startswith("&"):
             ended = True
-        elif (cells := line.split()) and cells[0][0] not in "#@":
+        elif cells and cells[0][0] not in "#@":
             if ended:
                 raise LogError(f"line {place} begins a second data set; save each set by itself")
             if len(cells) == 2 and "0" not in labels and "y" in labels:

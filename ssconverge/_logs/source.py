@@ -23,12 +23,15 @@ _MARKS = (
 
 class Source:
     def __init__(self, path: Path, head: bytes, name: str, all_text: bool = False) -> None:
-        self.path, self.name = path, name
+        self.path = path
+        self.name = name
         self.all_text = all_text  # whether the words of every column are wanted, which costs memory
-        self._head, self._size = head, path.stat().st_size
+        self._head = head
+        self._size = path.stat().st_size
         self._file = path.open("rb")
         self._text: io.TextIOWrapper | None = None
-        self._due, self._shown = time.monotonic() + 0.5, False
+        self._due = time.monotonic() + 0.5
+        self._shown = False
 
     def __enter__(self) -> Self:
         return self
@@ -59,7 +62,8 @@ class Source:
     def tick(self, done: int | None = None) -> None:
         """Show how far the reading has come, if it is taking a while."""
         if time.monotonic() > self._due and sys.stderr.isatty():
-            self._due, self._shown = time.monotonic() + 0.2, True
+            self._due = time.monotonic() + 0.2
+            self._shown = True
             share = (self._file.tell() if done is None else done) / self._size
             print(f"\rreading {share:4.0%}", end="", file=sys.stderr, flush=True)
 
@@ -68,7 +72,8 @@ def _encoding(head: bytes) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.05 * len(head):
         return "utf-16-le" if odd > even else "utf-16-be"
     if even or odd:

@@ -69,11 +69,7 @@ def trials_of(table: Table, values: Column) -> list[FrozenTrial]:
             raise LogError(f"line {row}: {said[:40]!r} is not one of Optuna's states")
         if math.isnan(value) or said != "COMPLETE":
             continue
-        point = {
-            name: cells[name][row]
-            for name in spaces
-            if row in cells[name] and cells[name][row] == cells[name][row]
-        }
+        point = {name: cells[name][row] for name in spaces if not _is_nan(cells[name].get(row, math.nan))}
         trials.append(
             optuna.create_trial(value=value, params=point, distributions={n: spaces[n] for n in point})
         )
@@ -81,9 +77,13 @@ def trials_of(table: Table, values: Column) -> list[FrozenTrial]:
     return sorted(trials, key=lambda trial: trial.number)
 
 
+def _is_nan(cell: Any) -> bool:
+    return isinstance(cell, float) and math.isnan(cell)
+
+
 def _space(seen: list[Any]) -> Any:
     """The search space, as far as the trials show it."""
-    seen = [item for item in seen if item == item] or [0.0]
+    seen = [item for item in seen if not _is_nan(item)] or [0.0]
     if not all(isinstance(item, float) and math.isfinite(item) for item in seen):
         return CategoricalDistribution(list(dict.fromkeys(seen)))
     low, high = min(seen), max(seen)

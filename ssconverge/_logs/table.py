@@ -31,10 +31,8 @@ _TIME = {
     "zeit",
     "datum",
 }
-_KEYS, _RUNS = (
-    ("key", "tag", "tag name", "tagname", "metric", "name", "variable"),
-    ("run id", "run", "run uuid"),
-)
+_KEYS = ("key", "tag", "tag name", "tagname", "metric", "name", "variable")
+_RUNS = ("run id", "run", "run uuid")
 
 
 class LogError(Exception):
@@ -72,7 +70,8 @@ def keeps_text(name: str) -> bool:
 class Column:
     def __init__(self, name: str) -> None:
         self.name = name
-        self._rows, self._values = array("q"), array("d")
+        self._rows = array("q")
+        self._values = array("d")
         self.texts: dict[int, str] = {}
         self.statuses: Counter[str] = Counter()  # words that stand in for a missing number
         self.fault = ""  # about the first cell that is not a number
@@ -149,10 +148,8 @@ class Table:
 
     def widened(self) -> Table:
         """Turn one "value" column, shared by several metrics or runs, into a column for each."""
-        value, labels = (
-            self.find(["value"]),
-            [c for c in (self.find(_RUNS), self.find(_KEYS)) if c and c.texts],
-        )
+        value = self.find(["value"])
+        labels = [c for c in (self.find(_RUNS), self.find(_KEYS)) if c and c.texts]
         labels = [c for c in labels if key(c.name) in _KEYS or len(set(c.texts.values())) > 1]
         if value is None or not labels or self.find(["state"]):
             return self
@@ -161,6 +158,8 @@ class Table:
         parts: dict[str, Column] = {}
         for row, number in zip(value.checked().rows.tolist(), value.values.tolist()):
             name = " - ".join(column.texts.get(row, "") for column in labels)
-            (parts.get(name) or parts.setdefault(name, Column(name))).add(row, number)
+            if name not in parts:
+                parts[name] = Column(name)
+            parts[name].add(row, number)
         self.columns = [c for c in self.columns if c is not value] + list(parts.values())
         return self

@@ -37,7 +37,8 @@ class Clock:
             firsts = {c: next(iter(c.texts.values())) for c in timed if c.texts}
             days = [c for c, text in firsts.items() if _DAY.fullmatch(text) and key(c.name) != "time"]
             hours = [c for c, text in firsts.items() if _HOUR.fullmatch(text) and c not in days[:1]]
-            self.columns = days[:1] + hours[:1] if days and hours else self.columns
+            if days and hours:
+                self.columns = [days[0], hours[0]]
             self._texts = [" ".join(c.texts.get(row, "") for c in self.columns) for row in rows.tolist()]
             if hours or _DOTTED.search(self._texts[0].partition(" ")[2]):
                 self._texts = [_with_colons(text) for text in self._texts]
@@ -66,9 +67,7 @@ class Clock:
         dated = [
             datetime.combine(_EPOCH, moment) if isinstance(moment, time) else moment for moment in moments
         ]
-        seconds = np.array(
-            [(moment - _EPOCH.replace(tzinfo=moment.tzinfo and UTC)).total_seconds() for moment in dated]
-        )
+        seconds = np.array([_since_epoch(moment) for moment in dated])
         return np.unwrap(seconds, period=86400) if isinstance(moments[0], time) else seconds  # past midnight
 
     def _parsed(self, index: int) -> datetime | time:
@@ -91,6 +90,11 @@ class Clock:
         return found.time() if found.date() == datetime.min.date() else found
 
 
+def _since_epoch(moment: datetime) -> float:
+    epoch = _EPOCH.replace(tzinfo=UTC) if moment.tzinfo else _EPOCH
+    return (moment - epoch).total_seconds()
+
+
 def _with_colons(text: str) -> str:
     """Finnish and Italian settings write 08.30.00."""
     return _DOTTED.sub(lambda found: ":".join(part.zfill(2) for part in found.groups("00")), text)
@@ -111,9 +115,8 @@ def _holds_serial_dates(column: Column) -> bool:
 def _day_first(texts: list[str], dates: str | None) -> bool:
     if dates:
         return dates == "dmy"
-    found = {
-        match.groups() for text in {text[:16] for text in texts} if (match := _DAY_OR_MONTH.search(text))
-    }
+    matches = map(_DAY_OR_MONTH.search, {text[:16] for text in texts})
+    found = {match.groups() for match in matches if match}
     if any(int(first) > 12 or mark == "." for first, mark, _ in found):
         return True
     if any(int(second) > 12 for _, _, second in found) or all(int(a) == int(b) for a, _, b in found):

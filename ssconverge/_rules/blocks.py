@@ -66,7 +66,9 @@ class Blocks(Part):
     }
 
     def __init__(self) -> None:
-        self.levels, self.jitters, self.scatters = Means(), Means(), Means()
+        self.levels = Means()
+        self.jitters = Means()
+        self.scatters = Means()
         self.size = 1
         self.n_steps = 0
         self._recent = [0.0, 0.0]
@@ -97,9 +99,13 @@ class Blocks(Part):
         self._recent = [old, level]
         # Comparisons, not calls of min and max, since this runs at every step.
         jitter = abs((level - old) - (old - older)) / BEND
-        jitter = LARGEST if jitter > LARGEST else jitter
+        if jitter > LARGEST:
+            jitter = LARGEST
         low, high = (older, old) if older < old else (old, older)
-        level = low if level < low else high if level > high else level
+        if level < low:
+            level = low
+        elif level > high:
+            level = high
         size = self.size
         count = self.n_steps % size + 1
         self.levels.add(level, count, size)
@@ -108,12 +114,13 @@ class Blocks(Part):
         self.n_steps += 1
         if level < self._best:
             self._best = level
-        if self.n_steps & (self.n_steps - 1) == 0:
+        if self.n_steps & (self.n_steps - 1) == 0:  # a power of 2
             self._bests.append(self._best)
         if count == size:
             self._records.append(self._record)
         if self.n_steps == BLOCKS * size:
-            self.size, self._records = 2 * size, self._records[1::2]
+            self.size = 2 * size
+            self._records = self._records[1::2]
         return count == size
 
     @property
@@ -125,17 +132,18 @@ class Blocks(Part):
         """As `add` on each level with no scatter, for no more of them than there is `room`."""
         if self._whole:
             self._whole[0].extend(levels)
-        joined, count = np.r_[self._recent, levels], self.n_steps % self.size
-        older, old = joined[:-2], joined[1:-1]
+        joined = np.r_[self._recent, levels]
+        count = self.n_steps % self.size
+        older = joined[:-2]
+        old = joined[1:-1]
         filtered = np.clip(levels, np.minimum(older, old), np.maximum(older, old))
         self.levels.extend(filtered, count)
         self.jitters.extend(np.abs(np.diff(joined, 2)) / BEND, count)
         self.scatters.extend(np.zeros(len(levels)), count)
-        self._record, self._best = (
-            min(self._record, float(levels.min())),
-            min(self._best, float(filtered.min())),
-        )
-        self._recent, self.n_steps = joined[-2:].tolist(), self.n_steps + len(levels)
+        self._record = min(self._record, float(levels.min()))
+        self._best = min(self._best, float(filtered.min()))
+        self._recent = joined[-2:].tolist()
+        self.n_steps = self.n_steps + len(levels)
 
     @property
     def top(self) -> float:

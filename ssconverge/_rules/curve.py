@@ -49,7 +49,8 @@ class Curve:
     """What the tests need to know of a run. Lower is better."""
 
     def __init__(self, blocks: Blocks, facts: Facts) -> None:
-        self.blocks, self.levels = blocks, blocks.levels.full
+        self.blocks = blocks
+        self.levels = blocks.levels.full
         self.n_steps = blocks.n_steps
         self.latest = blocks.latest if blocks.size == 1 else self.levels[-1]
         self.quarter = max(math.ceil(len(self.levels) / 4), 3)
@@ -198,7 +199,8 @@ def _spent(curve: Curve, facts: Facts, caution: float) -> Verdict | None:
 
 def _smooth(curve: Curve, facts: Facts, caution: float) -> Verdict | None:
     """The noise is so low that the last sixth of the run shows how little it gains."""
-    gain, needed = curve.smooth_gain, FEWEST if curve.is_averaged else LEAST
+    gain = curve.smooth_gain
+    needed = FEWEST if curve.is_averaged else LEAST
     if gain is None or wait(curve.n_steps, caution * needed) or _slow_start(curve, facts, caution):
         return None
     if not curve.is_averaged:

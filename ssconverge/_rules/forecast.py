@@ -24,7 +24,8 @@ def objection(pace: Pace | None, blocks: Blocks, step: Observation, facts: Facts
     """
     if pace is None:
         return None
-    best, gain = blocks.whole.best_value, pace.per_doubling
+    best = blocks.whole.best_value
+    gain = pace.per_doubling
     target = facts.target(best)
     if target is None:
         much = MUCH * max(blocks.top - best, step.noise or 0.0)  # for a study, that spans its blind guesses

@@ -57,5 +57,6 @@ class Front(Part):
         self._inverse_rays = np.linalg.norm(rays, axis=0) / rays
 
     def _reach_of(self, losses: Sequence[float]) -> Any:
-        margin = np.clip((self._reference - losses) / self._scale, 0, 1e300 ** (1 / len(losses)) / 1e6)
+        largest = 1e300 ** (1 / len(losses)) / 1e6  # so that the volume cannot overflow
+        margin = np.clip((self._reference - losses) / self._scale, 0, largest)
         return (margin[:, None] * self._inverse_rays).min(axis=0)

@@ -26,7 +26,8 @@ class Hops(Reader):
         self._board = Leaderboard()
 
     def observe(self, value: Any, sign: float, point: Any, signal: Observation | None) -> float | Observation:
-        loss, n_params = sign * objective(read(value)), getattr(value, "n_params", 0)
+        loss = sign * objective(read(value))
+        n_params = getattr(value, "n_params", 0)
         if not math.isfinite(loss):
             return loss
         return with_signal(replace(self._board.observe(loss, n_params), leaders=None), signal)
@@ -40,7 +41,8 @@ def judge(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Ve
 def _long_unbeaten(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict:
     gain = blocks.level_at(FOUND_BY) - objective(step)
     noise = max(SAME * (step.noise or 0.0) / GAPS, SCATTER_SHARE * (step.scatter or 0.0))
-    tolerance, since = max(noise, facts.min_gain) / caution, round((1 - FOUND_BY) * blocks.n_steps)
+    tolerance = max(noise, facts.min_gain) / caution
+    since = round((1 - FOUND_BY) * blocks.n_steps)
     return weigh(
         gain, tolerance, f"The last {since} steps gained {gain:.3g}; the tolerance is {tolerance:.3g}."
     )

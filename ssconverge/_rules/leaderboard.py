@@ -33,7 +33,8 @@ class Leaderboard(Part):
 
     def observe(self, loss: float, n_params: int, scatter: float | None = None) -> Observation:
         """Add a finite loss. The noise is the range of blind guesses, judged from the opening ones."""
-        leaders, opening = self._leaders, self._opening
+        leaders = self._leaders
+        opening = self._opening
         bisect.insort(leaders, loss)
         del leaders[LEADERS:]
         if len(opening) < OPENING and loss not in opening:
@@ -74,7 +75,8 @@ class Neighbours(Part):
         if point and point.keys() == best.keys() and all(abs(point[k] - best[k]) <= self.NEAR for k in point):
             self._losses = [*self._losses[-OPENING:], loss]
         if loss < self._best_loss:
-            self._best, self._best_loss = dict(point), loss
+            self._best = dict(point)
+            self._best_loss = loss
         if len(self._losses) <= OPENING // 2:
             return None
         return self.SHARE * median(abs(b - a) for a, b in pairwise(self._losses))

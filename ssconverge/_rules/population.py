@@ -87,7 +87,8 @@ def pace(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None:
 def _collapsed(blocks: Blocks, step: Observation, gain: float, facts: Facts, caution: float) -> Verdict:
     """The members agree to a tiny share of the progress after the first steps."""
     assert step.leaders is not None and step.level is not None
-    gap, narrow = step.leaders - step.level, COLLAPSE * max(blocks.early - step.leaders, 0.0)
+    gap = step.leaders - step.level
+    narrow = COLLAPSE * max(blocks.early - step.leaders, 0.0)
     tolerance = max(narrow, facts.min_gain) / caution
     text = (
         f"The median is {gap:.3g} from the best, and lately gained {gain:.3g}; collapsed is {tolerance:.3g}."
@@ -101,9 +102,9 @@ def _within_noise(blocks: Blocks, step: Observation, gain: float, facts: Facts, 
     assert step.scatter is not None and step.noise is not None
     # The lesser of the latest and the usual measure, since noise may fall with the level.
     noise = min(step.scatter, median(filter(None, blocks.scatters.full[len(blocks.scatters.full) // 2 :])))
-    if blocks.top - blocks.level_at(1) < FLAT * noise and (
-        waiting := too_short(blocks, LONG_WAIT / 2, caution)
-    ):
+    is_flat = blocks.top - blocks.level_at(1) < FLAT * noise
+    waiting = too_short(blocks, LONG_WAIT / 2, caution)
+    if is_flat and waiting:
         return waiting
     text = (
         f"The noise is {noise:.3g}. The better members lie within {step.noise:.3g} of the median, which "
@@ -117,6 +118,7 @@ def _plateau(blocks: Blocks, step: Observation, facts: Facts, caution: float) ->
     """After a long wait, the median gains no more than luck would give a population of this spread."""
     if step.noise is None:
         return None
-    gain, tolerance = blocks.level_at(0.5) - blocks.level_at(1), PLATEAU_GAIN * step.noise / caution
+    gain = blocks.level_at(0.5) - blocks.level_at(1)
+    tolerance = PLATEAU_GAIN * step.noise / caution
     text = f"The median gained {gain:.3g} in the last half of the run; the tolerance is {tolerance:.3g}."
     return too_short(blocks, LONG_WAIT, caution) or weigh(gain, tolerance, text)

@@ -19,11 +19,13 @@ class Records:
     def __init__(self, values: Mapping[int, float] | Mapping[float, float], sign: float) -> None:
         steps = np.fromiter(values.keys(), float)
         order = np.argsort(steps)
-        self.steps, self.sign = steps[order], sign
+        self.steps = steps[order]
+        self.sign = sign
         losses = sign * np.fromiter(values.values(), float)[order]
         self.is_flat = bool(np.all(losses == losses[:1]))
         records = np.minimum.accumulate(np.where(np.isfinite(losses), losses, np.inf))
-        self._valued_steps, self._records = self.steps[records < np.inf], records[records < np.inf]
+        self._valued_steps = self.steps[records < np.inf]
+        self._records = records[records < np.inf]
 
     @property
     def best(self) -> float:

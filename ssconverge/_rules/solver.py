@@ -15,11 +15,12 @@ PROGRESS_SHARE = 1e-6  # the only measure of a small gain, where no signal gives
 def judge(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict:
     caution *= STALLS
     unaided = step.noise is None and step.leaders is None
-    return (
-        too_short(blocks, STEPS_PER_PARAM * step.n_params, caution)
-        or (_frozen(blocks, caution) if unaided and step.scatter is None else None)
-        or steady_level(blocks, step, facts, caution, PROGRESS_SHARE * unaided)
-    )
+    if waiting := too_short(blocks, STEPS_PER_PARAM * step.n_params, caution):
+        return waiting
+    if not unaided:
+        return steady_level(blocks, step, facts, caution)
+    frozen = _frozen(blocks, caution) if step.scatter is None else None
+    return frozen or steady_level(blocks, step, facts, caution, PROGRESS_SHARE)
 
 
 def _frozen(blocks: Blocks, caution: float) -> Verdict | None:

@@ -21,7 +21,8 @@ LONGEST_WAIT = 50  # but few of many parameters matter, and a study of 100 trial
 SHORT_STUDY = 4.0  # though with this many times the caution
 # Each doubling of a study gains about this share of the gap from its leaders' mean to its best, and this
 # share of the gap from a blind guess to its best. Both are fitted to recorded studies.
-LEAD_SHARE, GAP_SHARE = 0.3, 0.03
+LEAD_SHARE = 0.3
+GAP_SHARE = 0.03
 TOLERANCE = 0.021  # of the gap from a blind guess to the best,
 USUAL_BUDGET = 100  # and less in proportion beyond this many trials: who plans for more wants a finer answer
 
@@ -36,11 +37,14 @@ class Trials(Reader):
     }
 
     def __init__(self) -> None:
-        self._board, self._neighbours, self._front = Leaderboard(), Neighbours(), Front()
+        self._board = Leaderboard()
+        self._neighbours = Neighbours()
+        self._front = Front()
         self._n_params = 0
 
     def observe(self, value: Any, sign: float, point: Any, signal: Observation | None) -> float | Observation:
-        losses, place = self._losses(value, sign), _place(point)
+        losses = self._losses(value, sign)
+        place = _place(point)
         if not all(map(math.isfinite, losses)):
             return math.nan
         self._n_params = max(self._n_params, len(place), getattr(value, "n_params", 0))
@@ -53,13 +57,10 @@ class Trials(Reader):
     def _losses(self, value: Any, sign: float) -> list[float]:
         if isinstance(value, Observation | float):
             values = [objective(value)]
+        elif hasattr(value, "__len__") and _checks.array("the value", value).size > 1:
+            values = _checks.series("the value", value).tolist()
         else:
-            several = hasattr(value, "__len__") and _checks.array("the value", value).size > 1
-            values = (
-                _checks.series("the value", value).tolist()
-                if several
-                else [_checks.scalar("the value", value)]
-            )
+            values = [_checks.scalar("the value", value)]
         before = len(self._front.opening[0]) if self._front.opening else int(self._board.has_begun)
         if before not in (0, len(values)):
             raise ValueError(f"each trial must have {before} objective(s), as before, got {len(values)}")
@@ -115,7 +116,9 @@ def pace(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None:
 
 def _little_left(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Verdict | None:
     """The rest of the budget would gain little."""
-    n, budget, going = facts.n_steps, facts.budget, pace(blocks, step, facts)
+    n = facts.n_steps
+    budget = facts.budget
+    going = pace(blocks, step, facts)
     if budget is None or n >= budget or going is None or blocks.n_steps < caution * LEADERS:
         return None
     if not step.noise:  # the blind guesses tie, and give no scale

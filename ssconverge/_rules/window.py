@@ -31,16 +31,19 @@ class Window:
 
     def __init__(self, blocks: Blocks, noise: float | None) -> None:
         means = blocks.levels.full
-        top, last = blocks.top, means[-1]
+        top = blocks.top
+        last = means[-1]
         unit = top - min(means)
-        self.blocks, self.unit = blocks, unit
+        self.blocks = blocks
+        self.unit = unit
         self.levels = [(level - last) / unit for level in means]
         self.size = round(len(means) / 2)
         now = sum(self.levels[-self.size :]) / self.size
         self.jitter = median(blocks.jitters.full[-self.size :]) / self.unit
         self.scatter = median(blocks.scatters.full[-self.size :]) / self.unit
         self.negligible = NOISE_SHARE * (noise or 0.0) / self.unit
-        self.progress, self.setback = (top - last) / unit - now, now - min(self.levels)
+        self.progress = (top - last) / unit - now
+        self.setback = now - min(self.levels)
         self.moved = max(self.progress, self.setback)
         self.fall, self.error = line(self.levels[-self.size :])
         self.noise = max(self.jitter, wander(self.error, self.size))
@@ -134,7 +137,8 @@ def pace_of_best(blocks: Blocks, step: Observation, facts: Facts) -> Pace | None
 
 def _beside_progress(window: Window, share: float) -> float:
     """The gain that is nothing beside the progress so far. There is none until gains are slowing."""
-    levels, quarter = window.levels, len(window.levels) // 4
+    levels = window.levels
+    quarter = len(window.levels) // 4
     fall = line(levels[-quarter:])[0]
     before = max(line(levels[-2 * quarter : -quarter])[0], 0.0)
     if fall > SLOWING * before:
@@ -147,7 +151,8 @@ def _beside_progress(window: Window, share: float) -> float:
 def line(levels: list[float]) -> tuple[float, float]:
     """How far a least-squares line falls across the levels, and the standard error of that."""
     n = len(levels)
-    middle, mean = (n - 1) / 2, sum(levels) / n
+    middle = (n - 1) / 2
+    mean = sum(levels) / n
     spread = n * (n * n - 1) / 12
     slope = (sum(map(mul, range(n), levels)) - middle * mean * n) / spread
     squares = math.dist(levels, [mean + slope * (i - middle) for i in range(n)]) ** 2

@@ -56,7 +56,9 @@ def twin(item: Any) -> Any:
 
 def encode(value: Any, for_pickle: bool = False) -> Any:
     if isinstance(value, float):
-        return value if math.isfinite(value) else None if math.isnan(value) else str(value)
+        if math.isnan(value):
+            return None
+        return value if math.isfinite(value) else str(value)
     if isinstance(value, Part):
         return value._as_field(for_pickle)
     if isinstance(value, enum.Enum):

@@ -73,7 +73,8 @@ def _unwrapped(state: Mapping[str, Any]) -> Saved:
 def _plateau(old: Saved) -> Saved:
     blocks = old["blocks"]  # which had no unfiltered records, so the best levels stand in for them
     records = {"record": blocks["best"], "records": list(accumulate(blocks["levels"]["full"], min))}
-    n, gain = blocks["n_steps"], float(old["gain"])
+    n = blocks["n_steps"]
+    gain = float(old["gain"])
     change = f"lost at least {-gain:.3g}" if gain < 0 else f"gained at most {gain:.3g}"
     text = (
         f"The last {round(n / 2)} steps {change}; the tolerance for a gain is {float(old['tolerance']):.3g}."
@@ -104,8 +105,10 @@ def _with_records(monitor: Saved, sign: int) -> Any:
     if (detector._saved_as() if live else detector["class"]) != "Plateau":
         return detector
     saved: Saved = detector.state_dict() if live else upgrade("Plateau", detector) | {"version": 2}
-    blocks, values = saved["state"]["blocks"], monitor["history"]["values"]
-    losses = [sign * value for value in values if value is not None][::-1][: blocks["n_steps"]][::-1]
+    blocks = saved["state"]["blocks"]
+    values = monitor["history"]["values"]
+    losses = [sign * value for value in values if value is not None]
+    losses = losses[max(len(losses) - blocks["n_steps"], 0) :]  # those that the blocks hold
     if bests := list(accumulate(losses, min)):
         blocks |= {"record": bests[-1], "records": bests[blocks["size"] - 1 :: blocks["size"]]}
     if live:
@@ -132,7 +135,8 @@ def settle_kind(monitor: Any, kind: str) -> None:
     """A solver's saved state did not say whether it had a population. Its next step shows that."""
     if monitor.kind is None and kind != "hops":
         saved = monitor.state_dict()
-        saved["options"]["kind"], saved["state"]["reader"] = kind, {"first_spread": []}
+        saved["options"]["kind"] = kind
+        saved["state"]["reader"] = {"first_spread": []}
         monitor.load_state_dict(saved)
 
 

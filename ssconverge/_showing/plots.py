@@ -78,7 +78,8 @@ def plot_report(report: Any, ax: Any, rest: Floats | None = None) -> Axes:
 
 def _forecast(ax: Axes, report: Any) -> None:
     """Where the best value may go, up to the budget: as expected, and as far as its bound."""
-    n, left = report.n_steps, report._view.left or report.n_steps
+    n = report.n_steps
+    left = report._view.left or report.n_steps
     ahead = np.linspace(0, left, 50)
     shape = np.log1p(ahead / n) / np.log1p(left / n) * (-1 if report._view.mode == "min" else 1)
     expected, bound = (report.best_value + gain * shape for gain in (report.expected_gain, report.gain_bound))
@@ -103,7 +104,8 @@ def plot_stretches(
     time: Any,
 ) -> Axes:
     """Draw signals, shaded by two masks with one entry a sample."""
-    ax, n = _axes(ax), len(values)
+    ax = _axes(ax)
+    n = len(values)
     values = values.reshape(n, -1) if n else np.empty((0, 1))
     time = np.arange(n) if time is None else time
     many = values.shape[1] > 1
@@ -173,7 +175,8 @@ def _thinned(values: Floats) -> tuple[Any, Floats]:
 def _band(values: Floats) -> tuple[Any, Floats, Floats]:
     """A moving median, two deviations either way. The deviation comes from second differences."""
     steps = np.flatnonzero(np.isfinite(values))
-    values, reach = values[steps], max(len(steps) // 50, 6)
+    values = values[steps]
+    reach = max(len(steps) // 50, 6)
     bends = np.abs(np.diff(values, 2, prepend=2 * values[0] - values[1], append=2 * values[-1] - values[-2]))
     places = np.unique(np.linspace(0, len(steps) - 1, 300).astype(int))
     reaches = np.minimum(reach, np.minimum(places, len(steps) - 1 - places))  # less near the ends

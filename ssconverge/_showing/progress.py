@@ -27,7 +27,8 @@ class Progress:
         now = time.monotonic()
         if not stopped and now < self._due:
             return
-        self._due, line = now + PAUSE, printable(f"ssconverge: {report()._one_line()}")
+        self._due = now + PAUSE
+        line = printable(f"ssconverge: {report()._one_line()}")
         if line == self._last:
             return
         self._last = line

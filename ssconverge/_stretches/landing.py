@@ -73,8 +73,10 @@ def ringing(values: Floats, cut: int) -> tuple[int, int]:
 
 
 def _wave(values: Floats, before: int, noise: Noise) -> tuple[int, int]:
-    order, size = len(noise.coefficients), len(values) - before
-    time, target = np.arange(-before, size), noise.whitened(values)[order:]
+    order = len(noise.coefficients)
+    size = len(values) - before
+    time = np.arange(-before, size)
+    target = noise.whitened(values)[order:]
     power = np.abs(np.fft.rfft(target * np.linspace(1, 0, len(target)) ** 2, 16 * len(time)))
     wave = np.exp(2j * np.pi * (48 + power[48:].argmax()) / (16 * len(time)) * time)  # 3 cycles or more
 

@@ -11,7 +11,8 @@ from .noise import SPIKE, cleaned, moving_percentile
 
 LAGS = 1, 4, 16, 64  # samples
 CLEAR = 10.0  # times the median change over a lag, which is 6.7 deviations of that change
-SIDE, SIDE_LAGS = 200, 16  # samples, or lags if that is more, give such a median before and after a change
+SIDE = 200  # samples give such a median before and after a change,
+SIDE_LAGS = 16  # or so many lags if that is more
 SLOW_SHARE = 0.7  # of the unfiltered median: the floor over the longer lags, which have more samples a side
 MOST_STATES = 4  # of a switch
 
@@ -55,7 +56,8 @@ def _usual(changes: Floats, lag: int) -> Floats:
 
 def states(values: Floats, allowed: float) -> list[tuple[int, int]]:
     """The start and stop of each long state of a switch or an on/off tag, or nothing for another signal."""
-    levels, runs = np.unique(values), parts_between(np.diff(values) != 0)
+    levels = np.unique(values)
+    runs = parts_between(np.diff(values) != 0)
     if len(levels) > MOST_STATES or np.any(np.diff(levels) <= allowed):
         return []
     mostly_rests = 2 * sum(stop - start for start, stop in runs) >= len(values)

@@ -94,7 +94,8 @@ def _part_spans(setting: Setting, values: Floats) -> list[tuple[int, int]]:
     allowed = max(setting.tolerance, slack * scale)
     spans = []
     for first, last in _spans(signal, pieces, noise, setting.tolerance / scale, slack, wandering):
-        start, stop = first * stride, min(last * stride, len(values))
+        start = first * stride
+        stop = min(last * stride, len(values))
         if start < stop and not _swings(values[start:stop], allowed):
             spans.append((start, stop))
     return spans
@@ -196,7 +197,8 @@ def _on_a_slope(pieces: list[Piece], low: int, high: int, noise: Noise) -> bool:
     if low == 0 or high + 1 == len(pieces):
         return False
     before, after = pieces[low - 1], pieces[high + 1]
-    first, last = (before.level + before.end_level) / 2, (after.level + after.end_level) / 2
+    first = (before.level + before.end_level) / 2
+    last = (after.level + after.end_level) / 2
     if (pieces[low].level - first) * (last - pieces[high].end_level) <= 0:
         return False
     slope = 2 * (last - first) / (after.start + after.stop - before.start - before.stop)

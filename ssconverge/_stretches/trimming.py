@@ -18,7 +18,8 @@ BRIEF = 100  # samples
 
 def without_tails(values: Floats, start: int, stop: int, allowed: float) -> tuple[int, int]:
     """A part without the few values at its ends that still belong to a move, and would spoil its noise."""
-    first, last = start, stop
+    first = start
+    last = stop
     if start > 0:
         first += _tail(values[start:stop], allowed)
     if stop < len(values):

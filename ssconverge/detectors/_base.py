@@ -56,7 +56,8 @@ class Detector(Stateful, abc.ABC):
     def run(self, values: Any) -> Trace:
         """Take many samples, exactly as `update` would one by one, going on from the present state."""
         samples = self._samples(values)
-        codes, statistics = np.empty(len(samples), np.int8), np.empty(len(samples))
+        codes = np.empty(len(samples), np.int8)
+        statistics = np.empty(len(samples))
         for index, sample in enumerate(values if _observed(values) else samples.tolist()):
             codes[index] = STATES.index(self.update(sample))
             statistics[index] = self.statistic
@@ -66,7 +67,7 @@ class Detector(Stateful, abc.ABC):
         """Check the input of `run`."""
         return plain_values(values)
 
-    # A monitor uses `reset`, `update`, `state`, `statistic`, and these three.
+    # A monitor uses `reset`, `update`, `state`, `statistic`, and these four.
 
     def take_facts(self, facts: Facts) -> None:
         """Hear what the monitor knows of the run, such as its kind. Most detectors have no use for it."""
@@ -74,6 +75,13 @@ class Detector(Stateful, abc.ABC):
     def restart_evidence(self) -> None:
         """Forget the evidence, because the process has changed in mid-run."""
         self.reset()
+
+    def skim(self, losses: _checks.Floats) -> int:
+        """Take at once the first of these samples that leave the verdict as it is, and return how many.
+
+        This only saves time, and by default takes none.
+        """
+        return 0
 
     def explain_verdict(self) -> Explanation:
         """The evidence for the present verdict as a sentence, and the statistic's name and threshold."""

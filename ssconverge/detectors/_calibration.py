@@ -49,11 +49,14 @@ def thresholds(detector: Detector, *, false_alarm: float = 0.001) -> dict[str, f
 
 @lru_cache(maxsize=64)
 def _simulate(kind: Any, settings: tuple[tuple[str, Any], ...], false_alarm: float) -> tuple[float, float]:
-    detector, rng = kind(**dict(settings), upper=1e6), np.random.default_rng(0)  # upper lifts the cap
+    detector = kind(**dict(settings), upper=1e6)  # which lifts the cap
+    rng = np.random.default_rng(0)
     detector.run(rng.standard_normal(10 * math.ceil(detector._layout()[2])))
-    chunk, n_chunks = 500_000, min(math.ceil(0.002 / false_alarm), 100)
+    chunk = 500_000
+    n_chunks = min(math.ceil(0.002 / false_alarm), 100)
     kept = math.ceil(false_alarm * chunk * n_chunks)
-    largest, lowers = np.empty(0), []
+    largest = np.empty(0)
+    lowers = []
     for _ in range(n_chunks):
         statistics = detector.run(rng.standard_normal(chunk)).statistics
         lowers.append(np.quantile(statistics, 0.25))

@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
-WINDOW, PART, EVERY = 512, 128, 32  # samples: those kept, those in one estimate, and those between estimates
+WINDOW = 512  # samples that are kept
+PART = 128  # samples in one estimate
+EVERY = 32  # samples between estimates
 LONGEST_HOLD = 30.0  # samples: a value that stays for longer is a level, not a held sample
 SMOOTH = 12.0  # this many moves in one direction are not noise
 RESOLUTION = 1e-4  # of the longest such travel: the noise that a smooth signal is taken to have
@@ -44,7 +46,8 @@ def admit(x: float, stream: Any) -> bool:
 
 
 def _note_move(x: float, stream: Any) -> None:
-    move, run = x - stream[RAW], stream[RUN]
+    move = x - stream[RAW]
+    run = stream[RUN]
     if stream[N_RUNS] > 0.0:  # the first run may have begun before the stream did
         stream[RUNS + int(stream[N_RUNS] - 1.0) % 4] = run
     shortest = math.inf
@@ -56,11 +59,14 @@ def _note_move(x: float, stream: Any) -> None:
     if flickers or stream[COUNT] > 0.0:
         stream[COUNT] = stream[LEAST]
     if (move > 0.0) != (stream[RAW] > stream[OLDER]):
-        stream[STREAK], stream[FOOT] = 0.0, stream[RAW]
+        stream[STREAK] = 0.0
+        stream[FOOT] = stream[RAW]
     stream[STREAK] += 1.0
     if stream[STREAK] >= SMOOTH:
         stream[TRAVEL] = max(stream[TRAVEL], abs(x - stream[FOOT]))
-    stream[OLDER], stream[RAW], stream[RUN] = stream[RAW], x, 0.0
+    stream[OLDER] = stream[RAW]
+    stream[RAW] = x
+    stream[RUN] = 0.0
     stream[N_RUNS] += 1.0
 
 
@@ -106,7 +112,8 @@ def _correlation(stream: Any) -> float:
     if not 1.0 + (1.5 if stream[PHI] > 0.0 else 3.5) * error < ratio < 12.0:
         return 0.0
     n_parts = size // PART if size >= 3 * PART else 1
-    length, found = size // n_parts, np.zeros(n_parts)
+    length = size // n_parts
+    found = np.zeros(n_parts)
     time = np.arange(length) - 0.5 * (length - 1)
     for part in range(n_parts):
         rest = (x[size - (part + 1) * length : size - part * length] - x[-1]) / usual

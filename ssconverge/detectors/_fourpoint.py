@@ -25,8 +25,11 @@ def _measure(x: float, last: float, seen: float, settings: Any, memory: Any) -> 
     c = memory[RING + (count - int(far)) % size]
     d = memory[RING + (count + 1) % size]
     memory[1] = variance = filtered_variance(memory[1], x - last, variance_weight, seen)
-    gap, noise = max(a, b, c, d) - min(a, b, c, d), math.sqrt(variance if variance > floor else floor)
-    return cap if gap > cap * noise else gap / noise if noise else 0.0
+    gap = max(a, b, c, d) - min(a, b, c, d)
+    noise = math.sqrt(variance if variance > floor else floor)
+    if gap > cap * noise:
+        return cap
+    return gap / noise if noise else 0.0
 
 
 class FourPoint(Thresholded):

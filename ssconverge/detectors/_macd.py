@@ -15,8 +15,11 @@ def _measure(x: float, last: float, seen: float, settings: Any, memory: Any) -> 
     memory[0] = fast = fast + fast_weight * (x - fast)
     memory[1] = slow + slow_weight * (x - slow)
     memory[2] = variance = filtered_variance(memory[2], x - last, variance_weight, seen)
-    gap, noise = abs(fast - slow), math.sqrt(variance if variance > floor else floor)
-    return cap if gap > cap * noise else gap / noise if noise else 0.0
+    gap = abs(fast - slow)
+    noise = math.sqrt(variance if variance > floor else floor)
+    if gap > cap * noise:
+        return cap
+    return gap / noise if noise else 0.0
 
 
 class MACD(Thresholded):

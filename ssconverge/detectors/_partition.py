@@ -16,8 +16,10 @@ from ._segmenter import FILTERED, Segmenter, finite_rows
 
 NOISE_SAMPLES = 20  # taken before the first segment, to learn each variable's noise
 # nu 0 and gamma 0, for a rough prior and for one from history.
-NU, GAMMA = 100.0, 0.01
-HISTORY_NU, HISTORY_GAMMA = 1e6, 1e-4
+NU = 100.0
+GAMMA = 0.01
+HISTORY_NU = 1e6
+HISTORY_GAMMA = 1e-4
 CHANGE_RATE = 0.1  # the prior probability that a sample begins a segment, which matters little
 
 
@@ -90,7 +92,8 @@ class BayesianPartition(Segmenter):
             raise ValueError(f"X must have at least {p + 2} finite rows for its {p} columns, got {n}")
         width = np.ptp(data, axis=0)
         z = (data - data[0]) / np.where(width > 0, width, 1.0)
-        mean, deviation = z.mean(axis=0), z.std(axis=0, ddof=1)
+        mean = z.mean(axis=0)
+        deviation = z.std(axis=0, ddof=1)
         z = (z - mean) / np.where(width > 0, deviation, 1.0)
         correlation = z.T @ z / (n - 1)
         np.fill_diagonal(correlation, 1.0)
@@ -129,7 +132,12 @@ class BayesianPartition(Segmenter):
         n, p = samples.shape
         output = np.zeros((n, FILTERED + p))
         learnt = self.noise is None and not self._history.size
-        nu, gamma = (HISTORY_NU, HISTORY_GAMMA) if self._history.size else (max(NU, 2.0 * p + 2), GAMMA)
+        if self._history.size:
+            nu = HISTORY_NU
+            gamma = HISTORY_GAMMA
+        else:
+            nu = max(NU, 2.0 * p + 2)
+            gamma = GAMMA
         if learnt:  # with one or two variables the paper's value makes short segments too cheap
             gamma = min(gamma, 1e-3 ** (2 / p))
         if not self._memory.size:
@@ -139,22 +147,26 @@ class BayesianPartition(Segmenter):
             self._start(samples[usable[0]], nu, gamma, self.adaptive or learnt)
         if self.support is None or not len(self._table):
             self._add_slots(self.support or n)
-        settings = nu, gamma, CHANGE_RATE, float(self.min_duration), float(NOISE_SAMPLES * learnt)
+        learning = NOISE_SAMPLES if learnt else 0
+        settings = nu, gamma, CHANGE_RATE, float(self.min_duration), float(learning)
         state = self._latest, self._memory, self._table, self._means, self._roots, self._scatters
         call(recursion, samples, output, *state, settings)
         return output
 
     def _start(self, first: _checks.Floats, nu: float, gamma: float, adaptive: bool) -> None:
-        p, noise = len(first), self.noise or 0.0
+        p = len(first)
+        noise = self.noise or 0.0
         if self._history.size:
             self._memory = self._history.copy()
         else:
             # The paper's prior is centred on 0, which only suits data that start within its reach.
             origin = np.where(np.abs(first) <= 3 * noise / math.sqrt(gamma), 0.0, first)
             self._memory = _memory(origin, np.full(p, noise), nu * np.eye(p))
-        self._latest, self._table = np.zeros(FILTERED + p), np.zeros((0, COLUMNS))
-        self._means, self._roots = np.zeros((p, 0)), np.zeros((p, p, 0))
-        self._scatters = np.zeros((p * adaptive, p, 0))
+        self._latest = np.zeros(FILTERED + p)
+        self._table = np.zeros((0, COLUMNS))
+        self._means = np.zeros((p, 0))
+        self._roots = np.zeros((p, p, 0))
+        self._scatters = np.zeros((p if adaptive else 0, p, 0))
 
     def _add_slots(self, n: int) -> None:
         self._table = np.vstack([self._table, np.zeros((n, COLUMNS))])
@@ -164,7 +176,8 @@ class BayesianPartition(Segmenter):
         )
 
     def _after_load(self) -> None:
-        p, m = len(self._means), len(self._table)
+        p = len(self._means)
+        m = len(self._table)
         if not self._scatters.size and p:
             self._scatters = np.zeros((0, p, m))
         arrays = self._latest, self._memory, self._table, self._means, self._roots
@@ -176,5 +189,6 @@ class BayesianPartition(Segmenter):
 
 def _memory(origin: _checks.Floats, scale: _checks.Floats, psi: _checks.Floats) -> _checks.Floats:
     memory = np.vstack([np.zeros((PRIOR, len(psi))), psi, np.linalg.cholesky(psi).T])
-    memory[ORIGIN], memory[SCALE] = origin, scale
+    memory[ORIGIN] = origin
+    memory[SCALE] = scale
     return memory

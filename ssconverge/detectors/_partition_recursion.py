@@ -38,7 +38,8 @@ def recursion(
     p = values.shape[1]
     z, centre = np.zeros(p), np.zeros(p)
     for index in range(len(values)):
-        x, usable = values[index], True
+        x = values[index]
+        usable = True
         for i in range(p):
             usable = usable and abs(x[i]) < 1e300
         if usable:
@@ -73,7 +74,8 @@ def _standardise(x: Any, z: Any, centre: Any, memory: Any, nu_gamma: float, lear
             memory[SCALE, i] += bend / (learning - 2.0)
         elif seen > learning and memory[SCALE, i] == 0.0:  # constant until now, so any move is a large one
             memory[SCALE, i] = abs(x[i] - memory[ORIGIN, i]) / 100.0
-        memory[LAST, i], memory[CHANGE, i] = x[i], change
+        memory[LAST, i] = x[i]
+        memory[CHANGE, i] = change
         scale = memory[SCALE, i] if memory[SCALE, i] > 0.0 else 1.0
         z[i] = max(-LARGEST, min((x[i] - memory[ORIGIN, i]) / scale, LARGEST))
         if learning > 0.0:  # near the sample before, but not so far away that one jump passes for noise
@@ -112,7 +114,8 @@ def _absorb(z: Any, gamma: float, table: Any, means: Any, roots: Any, scatters: 
         growth = np.minimum(growth + ratio * ratio * (1.0 + growth), LARGEST)
         cosine = 1.0 / np.sqrt(1.0 + ratio * ratio)
         sine = ratio * cosine
-        a, b = roots[k, k:], v[k:]
+        a = roots[k, k:]
+        b = v[k:]
         old = a * sine
         a *= cosine
         a += b * sine
@@ -123,9 +126,11 @@ def _absorb(z: Any, gamma: float, table: Any, means: Any, roots: Any, scatters: 
 
 def _weigh(growth: Any, nu: float, gamma: float, p: int, table: Any) -> None:
     """Equations 9, 13 and 14. The predictive density follows from the determinants before and after."""
-    logs, largest = np.zeros(len(table)), -math.inf
+    logs = np.zeros(len(table))
+    largest = -math.inf
     for row in range(len(table)):
-        n, gained = table[row, COUNT], 0.5 * math.log1p(growth[row])
+        n = table[row, COUNT]
+        gained = 0.5 * math.log1p(growth[row])
         dof = nu + n + 1.0
         logs[row] = (
             math.lgamma(0.5 * dof) - math.lgamma(0.5 * (dof - p)) - table[row, LOG_ROOT] - dof * gained
@@ -141,7 +146,8 @@ def _weigh(growth: Any, nu: float, gamma: float, p: int, table: Any) -> None:
 
 def _summarise(min_duration: float, memory: Any, table: Any, means: Any, latest: Any) -> None:
     """The probability index (equation 15) and the filtered values."""
-    probability, mean = 0.0, np.zeros(len(means))
+    probability = 0.0
+    mean = np.zeros(len(means))
     for row in range(len(table)):
         mean += means[:, row] * table[row, WEIGHT]
         if table[row, COUNT] >= min_duration:
@@ -166,6 +172,7 @@ def _adapt(nu: float, table: Any, scatters: Any, psi: Any, root: Any) -> None:
         pivot = max(rest[k, k], FLOOR * max(nu, 1e-4 * psi[k, k]))
         psi[k, k] += pivot - rest[k, k]
         rest[k, k] = pivot
-        column, below = root[k, k:], rest[k:, k:]
+        column = root[k, k:]
+        below = rest[k:, k:]
         column += rest[k, k:] / math.sqrt(pivot)
         below -= column * column.copy().reshape(p - k, 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, ClassVar
 
+from .._checks import Floats
 from .._observation import Observation, is_finite, objective, read
 from .._options import checked, documented
 from .._rules import Blocks, Facts, Verdict, judge, pace
@@ -52,7 +53,8 @@ class Plateau(Detector):
         self.reset()
 
     def reset(self) -> None:
-        self._blocks, self._step = Blocks(), PLAIN
+        self._blocks = Blocks()
+        self._step = PLAIN
         self._take(Verdict())
 
     def take_facts(self, facts: Facts) -> None:
@@ -65,14 +67,26 @@ class Plateau(Detector):
     def update(self, x: Any) -> State:
         if type(x) is not float:
             x = read(x)
-        if not isinstance(x, Observation):
-            due, step = math.isfinite(x) and self._blocks.add(x, 0.0), PLAIN
+        if isinstance(x, Observation):
+            step = x
+            ends_block = is_finite(x) and self._blocks.add(_watched(x), x.scatter or 0.0, objective(x))
         else:
-            due, step = is_finite(x) and self._blocks.add(_watched(x), x.scatter or 0.0, objective(x)), x
-        if due:
+            step = PLAIN
+            ends_block = math.isfinite(x) and self._blocks.add(x, 0.0)
+        if ends_block:
             self._step = step
             self._take(judge(self._blocks, step, self._facts, self.caution))
         return self.state
+
+    def skim(self, losses: Floats) -> int:
+        """A verdict comes only when a block is full. But a rise may be a reason to stop at any step."""
+        is_rising = self.state is State.STEADY and self._worsening
+        if is_rising or type(self).update is not Plateau.update:  # a subclass must see every sample
+            return 0
+        taken = losses[: self._blocks.room]
+        if len(taken):
+            self._blocks.extend(taken)
+        return len(taken)
 
     def _take(self, verdict: Verdict) -> None:
         self.state, self.statistic, self._evidence, self._worsening, self._despite_schedule = verdict

@@ -21,7 +21,8 @@ def _measure(x: float, last: float, seen: float, settings: Any, memory: Any) -> 
     memory[RING + slot] = x
     anchor = memory[0]
     new, old = x - anchor, oldest - anchor
-    new_change, old_change = x - last, memory[RING + (slot + 1) % size] - oldest
+    new_change = x - last
+    old_change = memory[RING + (slot + 1) % size] - oldest
     total = memory[1] + (new - old)
     squares = memory[2] + (new * new - old * old)
     changes = memory[3] + (new_change * new_change - old_change * old_change)
@@ -38,12 +39,17 @@ def _measure(x: float, last: float, seen: float, settings: Any, memory: Any) -> 
             changes += (value - before) * (value - before)
             before = value
         largest = min(squares, 1e3 * changes)
-    memory[1], memory[2], memory[3], memory[4] = total, squares, changes, largest
+    memory[1] = total
+    memory[2] = squares
+    memory[3] = changes
+    memory[4] = largest
     jitter = changes / (length - 2.0)  # equation 14
     if jitter < floor:
         jitter = floor
     spread = 2.0 * (squares - total * (total / length)) / (length - 1.0)
-    return cap if spread > cap * jitter else spread / jitter if jitter else 0.0
+    if spread > cap * jitter:
+        return cap
+    return spread / jitter if jitter else 0.0
 
 
 class RArray(Thresholded):

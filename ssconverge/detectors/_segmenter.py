@@ -62,9 +62,10 @@ class Segmenter(Detector):
         trace.filtered = output[:, FILTERED:].reshape(samples.shape)
         trace.segment_lengths = output[:, LENGTH]
         used = finite_rows(samples)
-        starts, end = [], len(used)
-        while end > 0 and (length := int(output[used[end - 1], LIKELIEST])):
-            end -= length
+        starts = []
+        end = len(used)
+        while end > 0 and output[used[end - 1], LIKELIEST] >= 1:
+            end -= int(output[used[end - 1], LIKELIEST])
             starts.append(end)
         trace.change_points = [int(used[start]) for start in reversed(starts[:-1])]
         return trace
@@ -78,9 +79,11 @@ class Segmenter(Detector):
         posterior, so its memory grows with ``len(values) * support``.
         """
         n_paths = _checks.integer("n_paths", n_paths, minimum=1)
-        generator, detector = np.random.default_rng(rng), fresh_copy(self)
+        generator = np.random.default_rng(rng)
+        detector = fresh_copy(self)
         samples = detector._samples(values)
-        used, posteriors = finite_rows(samples), []
+        used = finite_rows(samples)
+        posteriors = []
         for index in used:
             detector._advance(samples[index : index + 1])
             posteriors.append(detector._posterior())
@@ -120,16 +123,21 @@ def finite_rows(samples: _checks.Floats) -> NDArray[np.intp]:
 
 def make_way(table: Any, change_rate: float) -> int:
     """Give the lightest candidate's slot to a new segment, and turn the weights into the next prior."""
-    slot, lightest, total = 0, math.inf, 0.0
+    slot = 0
+    lightest = math.inf
+    total = 0.0
     for row in range(len(table)):
         total += table[row, WEIGHT]
         if table[row, WEIGHT] < lightest:
-            slot, lightest = row, table[row, WEIGHT]
-    heir, nearest = slot, math.inf
+            slot = row
+            lightest = table[row, WEIGHT]
+    heir = slot
+    nearest = math.inf
     for row in range(len(table)):
         distance = abs(table[row, COUNT] - table[slot, COUNT])
         if row != slot and distance < nearest:
-            heir, nearest = row, distance
+            heir = row
+            nearest = distance
     table[heir, WEIGHT] += lightest
     table[slot, COUNT] = 0.0
     if total > 0.0:
@@ -142,18 +150,23 @@ def make_way(table: Any, change_rate: float) -> int:
 
 def normalise(table: Any, newest: int, latest: Any) -> None:
     """Make the weights sum to 1, and note the expected and the likeliest length of the segment."""
-    total, length, likeliest = 0.0, 0.0, 0
+    total = 0.0
+    length = 0.0
+    likeliest = 0
     for row in range(len(table)):
         total += table[row, WEIGHT]
     if not 1e-290 < total < math.inf:  # a jump too large for floating point: it begins a segment
         for row in range(len(table)):
             table[row, WEIGHT] = 0.0
         table[newest, WEIGHT] = total = 1.0
-    factor, heaviest = 1.0 / total, 0.0
+    factor = 1.0 / total
+    heaviest = 0.0
     for row in range(len(table)):
         weight = table[row, WEIGHT] * factor
         table[row, WEIGHT] = weight if weight > 1e-200 else 0.0
         length += weight * table[row, COUNT]
         if weight > heaviest:
-            likeliest, heaviest = row, weight
-    latest[LENGTH], latest[LIKELIEST] = length, table[likeliest, COUNT]
+            likeliest = row
+            heaviest = weight
+    latest[LENGTH] = length
+    latest[LIKELIEST] = table[likeliest, COUNT]

@@ -68,7 +68,9 @@ class Sequencer(Detector):
     def reset(self) -> None:
         super().reset()
         self.detector.reset()
-        self._elapsed, self._changed, self._ended = 0, False, ""
+        self._elapsed = 0
+        self._changed = False
+        self._ended = ""
 
     @property
     def ended(self) -> str | None:
@@ -80,21 +82,24 @@ class Sequencer(Detector):
     def update(self, x: Any) -> State:
         """Take one sample and return the verdict. `ended` says whether a run ended with it."""
         state = self.detector.update(x)
-        self._elapsed += self.time_limit is not None  # time passes during a NaN too
+        if self.time_limit is not None:
+            self._elapsed += 1  # time passes during a NaN too
         self._changed = self._changed or state is State.TRANSIENT
         self._ended = ""
         if self._changed or self.state is not State.UNDECIDED:
-            self.state, self.statistic = state, self.detector.statistic
+            self.state = state
+            self.statistic = self.detector.statistic
         if self._changed and state is State.STEADY:
             self._ended = "steady"
         elif self._elapsed == self.time_limit:
             self._ended = "not settled" if self._changed else "no change"
         if self._ended:
-            self._elapsed, self._changed = 0, False
+            self._elapsed = 0
+            self._changed = False
         return self.state
 
     def explain_verdict(self) -> Explanation:
         inner = self.detector.explain_verdict()._replace(worsening=False, despite_schedule=False, pace=None)
-        return (
-            inner._replace(text="No transient has been seen yet.") if self.state is State.UNDECIDED else inner
-        )
+        if self.state is State.UNDECIDED:
+            return inner._replace(text="No transient has been seen yet.")
+        return inner

@@ -139,4 +139,5 @@ def _run_length(max_slope: float, prior_noise: float) -> int:
         h = max_slope**2 * t * (t - 2 + NU) * (t * t - 1) / (12 * z * z) - NU * prior_noise**2
         return bool(chi2.ppf(0.99, t - 2) <= h)
 
-    return bisect.bisect(range(10**15), False, lo=3, key=is_enough)
+    lengths = range(10**15)  # a range costs no memory, and bisection looks at only 50 of them
+    return bisect.bisect_left(lengths, True, lo=3, key=is_enough)

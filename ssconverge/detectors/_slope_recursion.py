@@ -56,15 +56,19 @@ def conditioned_recursion(
                 table.fill(0.0)
             for age in range(count - 1, -1, -1):
                 _step(whitened(stream, age), lead(stream), latest, memory, table, settings)
-            latest[LENGTH] *= stream[HOLD] if memory[SEEN] > NOISE_SAMPLES else 1.0
-            latest[LIKELIEST] *= stream[HOLD] if memory[SEEN] > NOISE_SAMPLES else 1.0
+            if memory[SEEN] > NOISE_SAMPLES:
+                latest[LENGTH] *= stream[HOLD]
+                latest[LIKELIEST] *= stream[HOLD]
         for column in range(len(latest)):
             output[index, column] = latest[column]
 
 
 def _step(x: float, ahead: float, latest: Any, memory: Any, table: Any, settings: Any) -> None:
     """Take one sample, from a filter that runs `ahead` of a ramp by so many samples."""
-    max_slope, given_noise, change_rate, warm_up = settings[0], settings[1], settings[2], settings[3]
+    max_slope = settings[0]
+    given_noise = settings[1]
+    change_rate = settings[2]
+    warm_up = settings[3]
     if memory[SEEN] == 0.0:
         memory[LAST] = x
         # The paper's prior is centred on 0, which only suits data that start within its reach.
@@ -75,9 +79,11 @@ def _step(x: float, ahead: float, latest: Any, memory: Any, table: Any, settings
     latest[FILTERED] = x
     if given_noise > 0.0 or (memory[SEEN] > NOISE_SAMPLES and noise > 1e-300):
         slot = make_way(table, change_rate)
-        table[slot, ORIGIN], table[slot, GAIN] = origin, 1.0 / noise
+        table[slot, ORIGIN] = origin
+        table[slot, GAIN] = 1.0 / noise
         table[slot, SLOPE] = table[slot, INTERCEPT] = 0.0
-        table[slot, SQUARES], table[slot, RATIO] = NU, FIRST_RATIO
+        table[slot, SQUARES] = NU
+        table[slot, RATIO] = FIRST_RATIO
         _absorb(x, noise, table)
         normalise(table, slot, latest)
         if max_slope == 0.0:  # it is a share of the noise as it was before the filter
@@ -93,7 +99,8 @@ def _step(x: float, ahead: float, latest: Any, memory: Any, table: Any, settings
 
 def _learn_noise(x: float, memory: Any) -> None:
     """Follow the mean absolute second difference, which a straight line does not raise."""
-    change, noise = x - memory[LAST], memory[NOISE]
+    change = x - memory[LAST]
+    noise = memory[NOISE]
     memory[SEEN] += 1.0
     if memory[SEEN] > 2.0:
         bend = max(abs(change - memory[CHANGE]) / BEND, 1e-6 * abs(change))
@@ -101,7 +108,8 @@ def _learn_noise(x: float, memory: Any) -> None:
             bend = min(bend, 4.0 * noise)  # a step or a spike is not noise
         memory[NOISE] = noise + (bend - noise) / min(memory[SEEN] - 2.0, NOISE_MEMORY)
     memory[REPEATS] = memory[REPEATS] + 1.0 if change == 0.0 else 0.0
-    memory[LAST], memory[CHANGE] = x, change
+    memory[LAST] = x
+    memory[CHANGE] = change
 
 
 def _absorb(x: float, noise: float, table: Any) -> None:
@@ -109,14 +117,18 @@ def _absorb(x: float, noise: float, table: Any) -> None:
     for row in range(len(table)):
         if table[row, WEIGHT] == 0.0:
             continue
-        n, squares, gain = table[row, COUNT], table[row, SQUARES], table[row, GAIN]
+        n = table[row, COUNT]
+        squares = table[row, SQUARES]
+        gain = table[row, GAIN]
         a, b, c = _precision(n)
         inverse = 1.0 / (a * c - b * b)
-        to_slope, to_intercept = (c * n - b) * inverse, (a - b * n) * inverse
+        to_slope = (c * n - b) * inverse
+        to_intercept = (a - b * n) * inverse
         shrink = 1.0 / (1.0 + n * to_slope + to_intercept)
         error = (x - table[row, ORIGIN]) * gain - table[row, SLOPE] * n - table[row, INTERCEPT]
         error = max(-1e100, min(error, 1e100))
-        added, per_square = error * error * shrink, 1.0 / squares
+        added = error * error * shrink
+        per_square = 1.0 / squares
         tail = math.exp(-0.5 * (n + NU + 1.0) * math.log(1.0 + added * per_square))
         table[row, WEIGHT] *= (
             table[row, RATIO] * math.sqrt(shrink * per_square) * tail * min(noise * gain, 1e100)
@@ -135,9 +147,12 @@ def _precision(n: float) -> tuple[float, float, float]:
 
 def _summarise(x: float, max_slope: float, ahead: float, table: Any, latest: Any) -> None:
     """The probability index (equation 12) and the filtered value (equation 13)."""
-    probability, offset = 0.0, 0.0
+    probability = 0.0
+    offset = 0.0
     for row in range(len(table)):
-        weight, n, gain = table[row, WEIGHT], table[row, COUNT], table[row, GAIN]
+        weight = table[row, WEIGHT]
+        n = table[row, COUNT]
+        gain = table[row, GAIN]
         if weight < 1e-12:
             continue
         slope = table[row, SLOPE]
@@ -150,7 +165,8 @@ def _summarise(x: float, max_slope: float, ahead: float, table: Any, latest: Any
             limit = max_slope * gain
             inside = _student((limit - slope) * scale, n + NU) - _student((-limit - slope) * scale, n + NU)
             probability += weight * inside
-    latest[INDEX], latest[FILTERED] = min(probability, 1.0), x + offset
+    latest[INDEX] = min(probability, 1.0)
+    latest[FILTERED] = x + offset
 
 
 def _student(t: float, dof: float) -> float:
@@ -158,7 +174,8 @@ def _student(t: float, dof: float) -> float:
     if abs(t) > 40.0:
         return 1.0 if t > 0.0 else 0.0
     a = dof - 0.5
-    b, y = 48.0 * a * a, a * math.log1p(t * t / dof)
+    b = 48.0 * a * a
+    y = a * math.log1p(t * t / dof)
     z = (
         ((((-0.4 * y - 3.3) * y - 24.0) * y - 85.5) / (0.8 * y * y + 100.0 + b) + y + 3.0) / b + 1.0
     ) * math.sqrt(0.5 * y)

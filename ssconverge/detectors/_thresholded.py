@@ -21,6 +21,7 @@ from ._interval import LESSONS, learnt_interval
 # A measure takes (x, the previous x, how many came before, settings, memory) and returns the statistic.
 Measure = Callable[[float, float, float, Any, Any], float]
 LOWER, UPPER, UNUSUAL, SEEN, LAST, VERDICT, STATISTIC = range(7)  # the gate, which every sample passes
+INTERVAL, WARM_UP, TO_SKIP, REPEATS = range(4)  # the counters; an interval of 0 is still to be learnt
 JUDGE, PASS_OVER, WARMING, FROZEN = range(4)
 
 COMMON_PARAMETERS = """lower, upper : float
@@ -82,14 +83,13 @@ class Thresholded(Detector):
         self._lesson: list[float] = []  # the samples from which the interval is being learnt
         self._step = _recursions(type(self)._measure)[0]
 
-    def _item(self, name: str) -> Any:
-        return 0.0
-
     def _learn(self, x: float) -> State:
         if abs(x) < 1e152:
             self._lesson.append(x)
         if interval := learnt_interval(self._lesson):
-            lesson, self._lesson, self._counters[0] = self._lesson, [], float(interval)
+            lesson = self._lesson
+            self._lesson = []
+            self._counters[INTERVAL] = float(interval)
             for sample in lesson:
                 self.update(sample)
         elif len(self._lesson) == LESSONS[-1]:
@@ -100,7 +100,7 @@ class Thresholded(Detector):
         """Take one sample and return the verdict."""
         if type(x) is not float:
             x = float(x) if isinstance(x, float) else float(read(x))
-        if not self._counters[0]:
+        if not self._counters[INTERVAL]:
             return self._learn(x)
         step = self._step  # called through the attribute, Python would look for a method each time
         return STATES[step(x, self._gate, self._counters, self._settings, self._memory)]
@@ -108,9 +108,10 @@ class Thresholded(Detector):
     def run(self, values: Any) -> Trace:
         """Take many samples, exactly as `update` would one by one, going on from the present state."""
         samples = self._samples(values)
-        if not self._counters[0]:
+        if not self._counters[INTERVAL]:
             return super().run(samples)
-        codes, statistics = np.empty(len(samples), np.int8), np.empty(len(samples))
+        codes = np.empty(len(samples), np.int8)
+        statistics = np.empty(len(samples))
         loop = _recursions(type(self)._measure)[1]
         fast = compiled(loop)
         if fast is None:
@@ -120,7 +121,9 @@ class Thresholded(Detector):
         else:
             gate, counters, memory = map(np.array, (self._gate, self._counters, self._memory))
             fast(samples, codes, statistics, gate, counters, self._settings, memory)
-            self._gate, self._counters, self._memory = gate.tolist(), counters.tolist(), memory.tolist()
+            self._gate = gate.tolist()
+            self._counters = counters.tolist()
+            self._memory = memory.tolist()
         return Trace(codes, statistics, samples)
 
     def explain_verdict(self) -> Explanation:
@@ -146,15 +149,17 @@ def _screen(x: float, gate: Any, counters: Any) -> int:
     if not abs(x) < 1e152:
         return PASS_OVER
     if to_skip > 0.0:
-        counters[2] = to_skip - 1.0
+        counters[TO_SKIP] = to_skip - 1.0
         return PASS_OVER
     if gate[SEEN] == 0.0:
         gate[LAST] = x
-    counters[2] = interval - 1.0
-    counters[3] = repeats = repeats + 1.0 if x == gate[LAST] else 0.0
+    counters[TO_SKIP] = interval - 1.0
+    counters[REPEATS] = repeats = repeats + 1.0 if x == gate[LAST] else 0.0
     warming = gate[SEEN] + 1.0 < warm_up
     gate[UNUSUAL] = 1.0 if warming or interval > 1.0 or repeats > 0.0 else 0.0
-    return WARMING if warming else FROZEN if repeats >= warm_up else JUDGE
+    if warming:
+        return WARMING
+    return FROZEN if repeats >= warm_up else JUDGE
 
 
 @cache
@@ -173,7 +178,8 @@ def _recursions(measure: Measure) -> tuple[Callable[..., int], Callable[..., Non
             if case == PASS_OVER:
                 return int(verdict)
             statistic = measure(x, gate[LAST], seen, settings, memory)
-            gate[SEEN], gate[LAST] = seen + 1.0, x
+            gate[SEEN] = seen + 1.0
+            gate[LAST] = x
             if case == WARMING:
                 return 0
             if case == FROZEN:  # the filters would only compare rounding errors
@@ -185,7 +191,9 @@ def _recursions(measure: Measure) -> tuple[Callable[..., int], Callable[..., Non
         if statistic > upper:
             gate[5] = 1.0
             return 1
-        return 2 if verdict == 2.0 else 1 if verdict == 1.0 else 0
+        if verdict == 2.0:  # comparisons are quicker than a call of int
+            return 2
+        return 1 if verdict == 1.0 else 0
 
     def loop(
         values: Any, codes: Any, statistics: Any, gate: Any, counters: Any, settings: Any, memory: Any

@@ -74,7 +74,8 @@ class Vote(Detector):
 
     def reset(self) -> None:
         super().reset()
-        self._size, self._named = 0, False
+        self._size = 0
+        self._named = False
         self._names: list[str] = []
         self._voters: list[Detector] = []
 
@@ -120,7 +121,9 @@ class Vote(Detector):
                 found = thresholds(voter, false_alarm=-math.expm1(math.log1p(-self.false_alarm) / size))
                 voter = type(voter)(**{name: getattr(voter, name) for name in voter._options} | found)
             self._voters = [fresh_copy(voter) for _ in range(size)]
-            self._size, self._named, self._names = size, names is not None, names or [""] * size
+            self._size = size
+            self._named = names is not None
+            self._names = names or [""] * size
         if size != self._size:
             raise ValueError(f"each sample must have {self._size} variables, as before, got {size}")
         if names is None or not self._named or names == self._names:
@@ -135,11 +138,10 @@ class Vote(Detector):
             cases = [steady == self._size, transient > 0]
         else:
             cases = [10 * steady >= 9 * self._size, 10 * transient >= self._size]
-        verdicts, shares = (
-            np.select(cases, [STEADY, TRANSIENT], UNDECIDED).astype(np.int8),
-            steady / self._size,
-        )
-        self.state, self.statistic = STATES[verdicts[-1]], float(shares[-1])
+        verdicts = np.select(cases, [STEADY, TRANSIENT], UNDECIDED).astype(np.int8)
+        shares = steady / self._size
+        self.state = STATES[verdicts[-1]]
+        self.statistic = float(shares[-1])
         return verdicts, shares
 
     def explain_verdict(self) -> Explanation:

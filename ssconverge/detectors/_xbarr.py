@@ -10,6 +10,7 @@ from .. import _checks
 from ._thresholded import COMMON_PARAMETERS, Thresholded
 
 RING = 5  # where each group's mean and range start in the memory, after the group being filled
+# That group has its first value, its lowest, its highest, and its sum above the first. The statistic follows.
 
 
 def _measure(x: float, last: float, seen: float, settings: Any, memory: Any) -> float:
@@ -26,7 +27,8 @@ def _measure(x: float, last: float, seen: float, settings: Any, memory: Any) -> 
     memory[3] += x - memory[0]
     if place == size - 1.0:
         slot = RING + 2 * int(seen // size % n_groups)
-        memory[slot], memory[slot + 1] = memory[0] + memory[3] / size, memory[2] - memory[1]
+        memory[slot] = memory[0] + memory[3] / size
+        memory[slot + 1] = memory[2] - memory[1]
         total = ranges = lowest = highest = 0.0
         for group in range(RING, len(memory), 2):
             mean = memory[group] - memory[slot]
@@ -38,7 +40,10 @@ def _measure(x: float, last: float, seen: float, settings: Any, memory: Any) -> 
                 highest = mean
         deviation = max(highest - total / n_groups, total / n_groups - lowest)
         error = max(ranges / n_groups / hartley, floor) / math.sqrt(size)
-        memory[4] = cap if deviation > cap * error else deviation / error if error else 0.0
+        if deviation > cap * error:
+            memory[4] = cap
+        else:
+            memory[4] = deviation / error if error else 0.0
     return memory[4]
 
 
@@ -88,6 +93,7 @@ class XBarR(Thresholded):
         super().__init__(lower, upper, interval, noise_floor)
 
     def _layout(self) -> tuple[tuple[float, ...], int, float]:
-        size, n_groups = self.group_size, self.n_groups
+        size = self.group_size
+        n_groups = self.n_groups
         settings = float(size), float(n_groups), _hartley(size), self.noise_floor, self._cap
         return settings, RING + 2 * n_groups, size * n_groups

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import ssconverge as ssc
-from ssconverge._cli.bulk import BulkMonitor
 from ssconverge._logs import read
 
 SIZE = 15_000
@@ -35,17 +34,36 @@ RATES = {
 @pytest.mark.parametrize("options", [{}, {"mode": "max", "budget": SIZE, "ideal": 600, "min_gain": 0.5}])
 @pytest.mark.parametrize("schedule", RATES)
 @pytest.mark.parametrize("curve", CURVES)
-def test_feeding_is_updating(curve, schedule, options):
+def test_running_is_updating(curve, schedule, options):
     values, rates = CURVES[curve] * (-1 if options else 1), RATES[schedule]
     holds = None if rates is None else rates > 1.01 * rates.min()
-    plain, bulk = ssc.Monitor(**options), BulkMonitor(**options)
+    plain, bulk = ssc.Monitor(**options), ssc.Monitor(**options)
     steps = ({} if rates is None else {"lr": rates[i], "hold": holds[i]} for i in T)
-    assert bulk.feed(values, rates, holds) == any(plain.update(v, **s) for v, s in zip(values, steps))
+    assert bulk.run(values, lr=rates, hold=holds) == any(plain.update(v, **s) for v, s in zip(values, steps))
     assert str(bulk.report) == str(plain.report)
     ours, theirs = (monitor.state_dict()["state"] for monitor in (bulk, plain))
     assert ours["schedule"] == theirs["schedule"]
     np.testing.assert_array_equal(*(m.report._view.history.values for m in (bulk, plain)))
     np.testing.assert_allclose(*(m.report._view.history.statistics for m in (bulk, plain)), 1e-6, 1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"warmup": 3000}, {"kind": "trials"}, {"detector": ssc.RFilter()}])
+def test_a_run_goes_on_from_single_steps(options):
+    values = CURVES["settles"][:8000]
+    plain, bulk = ssc.Monitor(**options), ssc.Monitor(**options)
+    for value in values[:2500]:
+        plain.update(value, label="early")
+        bulk.update(value, label="early")
+    assert bulk.run(values[2500:]) == any(plain.update(value) for value in values[2500:])
+    assert str(bulk.report) == str(plain.report)
+
+
+@pytest.mark.parametrize("schedule", [{"lr": [0.1, -1]}, {"lr": [0.1]}, {"hold": [True]}, {"lr": 0.1}])
+def test_a_bad_schedule_is_refused_before_any_step(schedule):
+    monitor = ssc.Monitor()
+    with pytest.raises(ValueError, match=f"^{next(iter(schedule))} must"):
+        monitor.run([2.0, 1.0], **schedule)
+    assert monitor.report.n_steps == 0
 
 
 @pytest.mark.parametrize(
