@@ -72,6 +72,10 @@ RULES = {
     "Patience of 20% of the budget": lambda c: c.first(c.stale >= 0.2 * len(c.best)),
     "AutoGluon: 10 + 0.3 x best step": lambda c: c.first(c.stale >= 10 + 0.3 * c.best_step),
 }
+SHOWN = {  # in the manual
+    "losses": [name for name in RULES if "%" not in name],
+    "scores": ["ssconverge, budget and ideal", "ssconverge, neither", "Patience 10", "Patience 20"],
+}
 
 
 def rule_rows(curves):
@@ -93,14 +97,16 @@ def rule_rows(curves):
         excess = np.array([curve.excess[step] for curve, step in zip(curves, steps)])
         work, regret = (shares @ outcomes).T
         hindsight = np.where(their_regret <= regret[:, None] + 1e-12, their_work, np.inf).min(axis=1)
-        cells = [
-            "{0:{f}} ({1:{f}} to {2:{f}})".format(found[0], *np.quantile(found[1:], [0.05, 0.95]), f=form)
-            for found, form in ((work, ".2f"), (regret, ".2%"), (work / hindsight, ".2f"))
+        measures = (work, ".2f"), (regret, ".2%"), (work / hindsight, ".2f")
+        cells = [format(found[0], form) for found, form in measures]
+        intervals = [
+            " to ".join(format(end, form) for end in np.quantile(found[1:], [0.05, 0.95]))
+            for found, form in measures
         ]
         too_high = [f"{np.average(excess > limit, weights=weights):.2%}" for limit in (0.1, 1)]
         overfitting = np.average(outcomes[:, 0], weights=weights * overfits)
         worst = f"{1 + excess.max():,.1f}" if np.isfinite(excess.max()) else "infinite"
-        yield [name, *cells, *too_high, worst, f"{overfitting:.2f}"]
+        yield [name, *cells, *too_high, worst, f"{overfitting:.2f}"], [name, *intervals]
 
 
 def coverage(curves, told):
@@ -113,8 +119,9 @@ def coverage(curves, told):
             for r in reports(curve, told)
             if r.gain_bound is not None and not r.stopped and r.n_steps * (1 if told else 2) < end
         ]
-        shares += [np.mean(held)] if held else []
-        weights += [curve.weight] * bool(held)
+        if held:
+            shares.append(np.mean(held))
+            weights.append(curve.weight)
     return f"{np.average(shares, weights=weights):.0%}"
 
 
@@ -137,7 +144,8 @@ def schedule_rows(data):
                 for epoch, value in enumerate(curve.values)
             ]
             outcomes.append(curve.outcome(curve.first(np.array(stops))))
-        yield _row(f"AdaBelief, with the schedule{', budget and ideal' * bool(told)}", outcomes)
+        known = "the schedule, budget and ideal" if told else "the schedule"
+        yield _row(f"AdaBelief, with {known}", outcomes)
     outcomes = []
     for row in (row for row in index if row["origin"] == "deepobs_steps"):
         run = per_minibatch(data / "curves" / row["file"])
@@ -184,13 +192,14 @@ def main():
     header += ["Worst run", "Work on runs that overfit"]
     bounds = []
     for name, curves in sets.items():
-        publish(f"{name}, all", table(header, rule_rows(curves)), page)
+        rows, intervals = zip(*rule_rows(curves))
+        publish(f"{name}, all", table(header, [row for row in rows if row[0] in SHOWN[name]]), page)
+        publish(f"{name}, other rules", table(header, [row for row in rows if row[0] not in SHOWN[name]]))
+        publish(f"{name}, 90% intervals", table(header[:4], intervals))
         bounds.append([name, len(curves), coverage(curves, ("budget", "ideal")), coverage(curves, ())])
-    publish("bounds", table(["Curves", "Runs", "With budget and ideal", "With neither"], bounds), page)
+    publish("bounds", table(["Curves", "Runs", "With budget and ideal", "With neither"], bounds))
     publish(
-        "schedules",
-        table(["Curves", "Runs", "Work", "Regret", "Over 5% short"], schedule_rows(args.data)),
-        page,
+        "schedules", table(["Curves", "Runs", "Work", "Regret", "Over 5% short"], schedule_rows(args.data))
     )
 
 

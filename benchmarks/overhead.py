@@ -39,7 +39,7 @@ def share(size, signal, rounds=64):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true", help="put the table in docs/")
-    page = "optuna-results.md" if parser.parse_args().write else None
+    page = "costs.md" if parser.parse_args().write else None
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     sizes = (100, 1000, 10_000)
     rows = [

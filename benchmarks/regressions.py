@@ -63,7 +63,6 @@ def rows(label, curves):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="put the table in docs/")
     parser.add_argument("--worst", type=Path, help="draw the ten worst live stops in this file")
     args = parser.parse_args()
     jobs = enumerate(product(TARGETS, OPTIMIZERS, (torch.nn.ReLU, torch.nn.Tanh), (0.003, 0.03)))
@@ -76,7 +75,7 @@ def main():
         if args.worst and label == "live":
             draw_worst(curves, RULES[SHOWN[0]], args.worst)
     header = ["Runs", "Rule", "Work", "10% too high", "Twice too high", "Worst run"]
-    publish("regressions", table(header, found), "training-results.md" if args.write else None)
+    publish("regressions", table(header, found))
 
 
 if __name__ == "__main__":

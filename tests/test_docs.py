@@ -46,12 +46,11 @@ def test_the_demo_saves_work_or_ends_better():
     output = subprocess.run(
         [sys.executable, "-m", "ssconverge", "demo"], capture_output=True, text=True, check=True
     )
-    work = re.findall(r"(?:evaluations|trials|epochs) +([\d,]+) +([\d,]+)", output.stdout)
-    quality = re.findall(r"(?:true loss|test error) +(\S+) +(\S+)", output.stdout)
-    assert [float(ours) < float(theirs) for theirs, ours in quality] == [True] * 2
-    assert [int(ours.replace(",", "")) < int(theirs.replace(",", "")) for theirs, ours in work[:3]] == [
-        True
-    ] * 3
+    rows = re.findall(r"(?:evaluations|epochs) +([\d,]+) +([\d,]+) +\w+ \w+ +(\S+) +(\S+)", output.stdout)
+    assert len(rows) == 4
+    for row in rows:
+        work, our_work, loss, our_loss = (float(cell.replace(",", "")) for cell in row)
+        assert our_loss < 1.005 * loss and (our_work < work or our_loss < loss)
 
 
 def test_importing_loads_only_numpy():

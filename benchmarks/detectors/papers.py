@@ -30,23 +30,24 @@ def score(method, signals):
 
 
 def shown(result):
-    return "{:.1f} / {:.2f}".format(*result)
+    error, false_alarms = result
+    return f"{error:.1f}", f"{false_alarms:.0%}"
 
 
 def wu_2016(repeats):
     methods = {
         "`BayesianSlope(max_slope=0.002, noise=0.1, support=10)`": (
             steady(ssc.BayesianSlope, max_slope=0.002, noise=0.1, support=10),
-            "37.3 / 0.25",
+            "37.3",
         ),
         "the same, support 50": (steady(ssc.BayesianSlope, max_slope=0.002, noise=0.1), ""),
         **{
             f"`{make.__name__}()`": (steady(make), "")
             for make in (ssc.BayesianSlope, ssc.BayesianPartition, *FIVE)
         },
-        "moving-window slope": (baselines.slope, "59.9 / 0.38"),
-        "two-window t-test": (baselines.t_test, "69.0 / 0.50"),
-        "window variance ratio": (baselines.variance_ratio, "60.3 / 0.28"),
+        "moving-window slope": (baselines.slope, "59.9"),
+        "two-window t-test": (baselines.t_test, "69.0"),
+        "window variance ratio": (baselines.variance_ratio, "60.3"),
         "window variance": (baselines.window_variance, ""),
         "Kelly and Hedengren": (baselines.kelly_hedengren, ""),
         "indsl `ssid`": (baselines.indsl_ssid, ""),
@@ -55,8 +56,9 @@ def wu_2016(repeats):
     sets, rows = [list(slope_signals(repeats, order)) for order in AR], []
     for name, (method, paper) in tqdm(methods.items(), "Wu 2016"):
         every = max(repeats // 2, 1) if "ssd_cpd" in name else 1  # it is slow
-        rows.append([name, paper, *(shown(score(method, signals[::every])) for signals in sets)])
-    return table(["Method", "Paper, white", "White", "AR(1)", "AR(2)"], rows)
+        cells = [cell for signals in sets for cell in shown(score(method, signals[::every]))]
+        rows.append([name, paper, *cells])
+    return table(["Method", "Paper, white", "White", "Early", "AR(1)", "Early", "AR(2)", "Early"], rows)
 
 
 def run_lengths(repeats):
@@ -78,18 +80,18 @@ def wu_2019(repeats):
     methods = {
         "`BayesianPartition(min_duration=50, noise=0.1)`": (
             steady(ssc.BayesianPartition, noise=0.1),
-            "37.0 / 0.18",
+            "37.0",
         ),
         "`BayesianPartition()`": (steady(ssc.BayesianPartition), ""),
         "`Vote()`": (steady(ssc.Vote), ""),
-        "`Vote(detector=RFilter())`": (steady(ssc.Vote, detector=ssc.RFilter()), "54.4 / 0.28, tuned"),
+        "`Vote(detector=RFilter())`": (steady(ssc.Vote, detector=ssc.RFilter()), "54.4"),
         "`Vote(detector=BayesianSlope())`": (steady(ssc.Vote, detector=ssc.BayesianSlope()), ""),
     }
     rows = [
-        [name, paper, shown(score(method, signals))]
+        [name, paper, *shown(score(method, signals))]
         for name, (method, paper) in tqdm(methods.items(), "Wu 2019")
     ]
-    return table(["Method", "Paper", "Here"], rows)
+    return table(["Method", "Paper", "Here", "Early"], rows)
 
 
 def tennessee_eastman(folder):

@@ -17,7 +17,7 @@ from ..tables import publish, table
 from . import bbob, local, noisy, recorded
 
 CACHE = ROOT / ".cache" / "searches"
-PAGES = {"studies": "optuna-results.md", "tuning": None}
+PAGES = {"studies": "optuna-results.md", "tuning": None, "bowls": None}
 MINIMIZE = [
     "Variables",
     "Solver",

@@ -53,20 +53,39 @@ def noisy_search(stop: bool, seed: int) -> Outcome:
 
 
 def study(stop: bool, seed: int) -> Outcome:
+    """Tune a softmax classifier of handwritten digits."""
     import optuna
+    from scipy.special import log_softmax
+    from sklearn.datasets import load_digits
 
-    from ssconverge.integrations.optuna import SteadyStateCallback
+    from ssconverge.integrations.optuna import SteadyStatePruner
 
     def objective(trial: optuna.Trial) -> float:
-        x = trial.suggest_float("x", -5, 10)
-        y = trial.suggest_float("y", 0, 15)
-        valley = y - 5.1 * x**2 / (4 * np.pi**2) + 5 * x / np.pi - 6
-        return float(valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(x) + 10)
+        rate = trial.suggest_float("rate", 1e-3, 10, log=True)
+        decay = trial.suggest_float("decay", 1e-6, 0.1, log=True)
+        batch = trial.suggest_int("batch", 16, 512, log=True)
+        weights = np.zeros((64, 10))
+        losses = []
+        for epoch in range(30):
+            for start in range(0, n_train, batch):
+                rows = slice(start, min(start + batch, n_train))
+                errors = np.exp(log_softmax(X[rows] @ weights, axis=1)) - truth[rows]
+                weights -= rate * (X[rows].T @ errors / len(errors) + decay * weights)
+            losses.append(-log_softmax(X[n_train:] @ weights, axis=1)[truth[n_train:]].mean())
+            trial.report(losses[-1], epoch)
+            if trial.should_prune():
+                raise optuna.TrialPruned
+        return float(min(losses))
 
+    pixels, digits = load_digits(return_X_y=True)
+    X = pixels / 16
+    truth = digits[:, None] == np.arange(10)
+    n_train = 1200
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    search = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
-    search.optimize(objective, n_trials=200, callbacks=[SteadyStateCallback(budget=200)] if stop else [])
-    return len(search.trials), search.best_value
+    pruner = SteadyStatePruner() if stop else optuna.pruners.MedianPruner()
+    search = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed), pruner=pruner)
+    search.optimize(objective, n_trials=40)
+    return sum(len(trial.intermediate_values) for trial in search.trials), search.best_value
 
 
 def network(stop: bool, seed: int) -> Outcome:
@@ -93,7 +112,7 @@ def network(stop: bool, seed: int) -> Outcome:
 JOBS = (
     ("Curve fit, Nelder-Mead", "evaluations", "RMS error", curve_fit),
     ("Noisy differential evolution", "evaluations", "true loss", noisy_search),
-    ("Optuna study, TPE", "trials", "best value", study),
+    ("Optuna study, pruned", "epochs", "best loss", study),
     ("Neural network", "epochs", "test error", network),
 )
 
@@ -113,7 +132,4 @@ def run(args: object) -> None:
     print(
         f"\nEach figure is a mean of {SEEDS} runs, and lower is better. Work includes our extra evaluations."
     )
-    print("Without: scipy's tolerances, 200 generations, 200 trials, and scikit-learn's early_stopping=True.")
-    print(
-        "A study that stops early gives up a little. Its blind guesses score about 35, and the best is 0.398."
-    )
+    print("Without: scipy's tolerances, 200 generations, MedianPruner, and scikit-learn's early_stopping.")
