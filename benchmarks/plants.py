@@ -140,7 +140,7 @@ def plot_worst(seeds, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=20_000, help="the method was settled on those from 0")
+    parser.add_argument("--seed", type=int, default=30_000, help="the method was settled on those from 0")
     parser.add_argument("--records", type=int, default=300)
     parser.add_argument("--plot", help="a picture file for the ten worst records")
     parser.add_argument("--write", action="store_true", help="put the table in docs/")

@@ -21,6 +21,7 @@ from .._rules.state import STEADY, TRANSIENT
 from .._showing.text import printable
 from .._stretches import Verdicts, describe, judge
 from .._stretches.gaps import missing_cells, rows_after_gaps
+from .._stretches.landing import SHORTEST
 from .._trace import draw_trace
 from .common import make_detector, read, save_plot, show
 
@@ -38,6 +39,8 @@ def run(args: argparse.Namespace) -> None:
         others = [c for c in table.columns if c not in (*columns, *clock.columns)]
         table.note_left_out([c for c in others if c.rows.size], "as clocks or counters (--column adds them)")
         table.note_left_out([c for c in others if not c.rows.size], "for holding no plain numbers")
+        if clock.is_guess:
+            table.notes.append(f"{clock.name!r} rises evenly, and is taken for the clock (--column adds it).")
 
     names = [column.name for column in columns]
     names = [f"{name} ({i + 1})" if names.count(name) > 1 else name for i, name in enumerate(names)]
@@ -49,6 +52,7 @@ def run(args: argparse.Namespace) -> None:
         after_gaps = rows_after_gaps(clock.seconds_at, len(values))
         verdicts = judge(values, names, _baseline(args, columns), tolerances, after_gaps)
         table.notes += [*_notes_on_gaps(verdicts, names, after_gaps, clock), *verdicts.doubts]
+        table.notes += _notes_on_few(values, names)
         trace = Trace(verdicts.codes, np.zeros(len(values)), values if len(names) > 1 else values[:, 0])
     if args.plot:
         height = float(np.clip(0.7 * len(names), 4.5, 30))
@@ -83,6 +87,12 @@ def _notes_on_gaps(
     if after_gaps:
         until = clock.at(after_gaps[:1])[0]
         yield f"Gaps in {clock.name!r} end a stretch: {len(after_gaps)}, the first of them before {until}."
+
+
+def _notes_on_few(values: Floats, names: list[str]) -> Iterator[str]:
+    for name, count in zip(names, np.isfinite(values).sum(axis=0)):
+        if count < SHORTEST <= len(values):
+            yield f"{name!r} has only {count} values, too few to judge; --column can leave it out."
 
 
 def _table(args: argparse.Namespace, name: str) -> Table:
@@ -189,9 +199,11 @@ def _stretches(found: list[Stretch], clock: Clock) -> list[dict[str, Any]]:
 
 
 def _mean(stretch: dict[str, Any], name: str) -> str:
-    error = stretch["stderr"][name]
-    known = stretch["state"] == "steady" and error > 0
-    return f"{stretch['mean'][name]:.6g}" + (f" +- {error:.2g}" if known else "")
+    mean, error = stretch["mean"][name], stretch["stderr"][name]
+    if stretch["state"] != "steady" or not 0 < error < np.inf:
+        return f"{mean:.6g}"
+    digits = int(np.clip(np.log10(abs(mean) / error + 1) + 2, 6, 15))  # down to those of the error
+    return f"{mean:.{digits}g} +- {error:.2g}"
 
 
 def _moment(moment: str | float) -> str:

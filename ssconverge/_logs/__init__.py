@@ -18,6 +18,7 @@ from .process import as_signals
 from .records import fill, is_journal, read_json
 from .simulators import is_lammps, is_xvg, lammps_records, xvg_records
 from .source import Source
+from .splits import by_split
 from .table import LogError, Table
 from .workbook import is_workbook, save_as_csv
 
@@ -67,7 +68,7 @@ def read(name: str, decimal: str | None = None, process: bool = False) -> Table 
 
                 return read_journal(source, Path(scratch))
             table = _read_text(source, decimal)
-    table = as_signals(table) if process else table.widened()
+    table = as_signals(table) if process else by_split(table.widened())
     table.note_statuses()
     table.notes = list(dict.fromkeys(notes + table.notes))
     return table

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,21 +16,24 @@ from .table import Column, LogError, Table, key
 _VALUES = ("value", "val", "wert", "messwert", "valeur", "valor", "valore", "waarde", "reading")
 _SWITCH = dict.fromkeys(("on", "true", "yes", "open", "running", "run"), 1.0)
 _SWITCH |= dict.fromkeys(("off", "false", "no", "closed", "stopped", "stop"), 0.0)
+_NUMBERED_TAG = re.compile(r"(tag|channel|sensor|signal|device) ?(id|no|nr|number)?|id|ch")
 _WITH_UNIT = re.compile(r"([-+]?[\d.,]+(?:[eE][-+]?\d+)?) ?((?:[^\W\d]|[%°])\S*)")
 
 
 def as_signals(table: Table) -> Table:
     timed = clocks(table)
+    passed_over: dict[Column, dict[int, str]] = {}
     for column in table.columns:
         # A cell that starts like a number is a number misread, and stays an error.
         statuses = column.texts.values() if column.rows.size and column not in timed else ()
         if statuses and not any(re.match(r"[-+]?[.,]?\d", text) for text in statuses):
             column.statuses.update(statuses)
+            passed_over[column] = column.texts
             column.texts = {}
             column.fault = ""
     counter = step_column(table)
     when = [c for c in timed if c.texts] or timed[:1] or ([counter] if counter else [])
-    table = _by_tag(table, when) if when else table.widened()
+    table = _by_tag(table, when, passed_over) if when else table.widened()
     for column in table.columns:
         if column.texts and not column.rows.size and column not in timed and not table.tagged:
             table.notes += _read_switch(column) or _read_with_unit(column)
@@ -72,10 +76,14 @@ def _replace_texts(column: Column, values: Sequence[float | None]) -> None:
     column.fault = ""
 
 
-def _by_tag(table: Table, when: list[Column]) -> Table:
+def _by_tag(table: Table, when: list[Column], passed_over: dict[Column, dict[int, str]]) -> Table:
     """A column of words is a tag if each moment comes several times, and with each tag about once."""
     cells = [c.texts or dict(zip(c.rows.tolist(), c.values.tolist())) for c in when]
     moments = {row: tuple(part.get(row) for part in cells) for row in cells[0]}
+    if len(moments) >= 1.3 * len(set(moments.values())):
+        for column in table.columns:
+            if _NUMBERED_TAG.fullmatch(key(column.name)) and column.rows.size:
+                column.turn_into_words()
     worded = [c for c in table.columns if c.texts and not c.rows.size and c not in when]
 
     def told_apart(label: Column) -> int:
@@ -90,10 +98,13 @@ def _by_tag(table: Table, when: list[Column]) -> Table:
     first_row = {moment: row for row, moment in reversed(moments.items())}
     parts: dict[str, dict[int, float]] = {}
     for column in measured:
-        for row, value in zip(column.checked().rows.tolist(), column.values.tolist()):
+        readings: dict[int, float] = dict(zip(column.checked().rows.tolist(), column.values.tolist()))
+        readings |= _switched_tags(table, label, column, passed_over.get(column, {}))
+        for row, value in readings.items():
             tag = label.texts.get(row, "(no tag)")
             name = tag if len(measured) == 1 else f"{tag} - {column.name}"
-            parts.setdefault(name, {})[first_row.get(moments.get(row, ()), row)] = value
+            shared_row = first_row.get(moments.get(row, ()), row)
+            parts.setdefault(name, {})[shared_row] = value
     table.note_statuses()
     table.note_left_out([c for c in signals(table) if c not in measured], "beside the tags' values")
     table.columns = [c for c in table.columns if c is not label and c not in signals(table)]
@@ -104,3 +115,22 @@ def _by_tag(table: Table, when: list[Column]) -> Table:
         table.columns.append(column)
     table.tagged = True
     return table
+
+
+def _switched_tags(table: Table, label: Column, values: Column, words: dict[int, str]) -> dict[int, float]:
+    """The readings of the tags that have words such as ON and OFF, and never a number."""
+    numbered = {label.texts.get(row) for row in values.rows.tolist()} if words else set()
+    readings = {}
+    lost = set()
+    for row, word in words.items():
+        tag = label.texts.get(row, "(no tag)")
+        if tag in numbered:
+            continue
+        if word.lower() in _SWITCH:
+            readings[row] = _SWITCH[word.lower()]
+            values.statuses -= Counter([word])
+        else:
+            lost.add(tag)
+    lost -= {label.texts.get(row, "(no tag)") for row in readings}
+    table.note_left_out([Column(tag) for tag in sorted(lost)], "for holding no plain numbers")
+    return readings

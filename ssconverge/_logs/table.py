@@ -32,7 +32,8 @@ _TIME = {
     "datum",
 }
 _KEYS = ("key", "tag", "tag name", "tagname", "metric", "name", "variable")
-_RUNS = ("run id", "run", "run uuid")
+RUNS = ("run id", "run", "run uuid")
+SPLITS = ("phase", "split", "stage", "mode", "set", "subset", "dataset")
 
 
 class LogError(Exception):
@@ -64,7 +65,7 @@ def is_time(name: str) -> bool:
 
 def keeps_text(name: str) -> bool:
     """Whether a column's words can matter. Other columns keep only their numbers."""
-    return key(name) in ("state", *_KEYS, *_RUNS) or key(name).startswith("params ")
+    return key(name) in ("state", *_KEYS, *RUNS, *SPLITS) or key(name).startswith("params ")
 
 
 class Column:
@@ -103,6 +104,12 @@ class Column:
     def extend(self, rows: Any, values: Floats) -> None:
         self._rows.frombytes(rows.astype(np.int64).tobytes())
         self._values.frombytes(values.tobytes())
+
+    def turn_into_words(self) -> None:
+        """For numbers that are names."""
+        self.texts = {row: f"{value:.15g}" for row, value in zip(self._rows, self._values)}
+        self._rows = array("q")
+        self._values = array("d")
 
     def checked(self) -> Column:
         if self.fault:
@@ -149,7 +156,7 @@ class Table:
     def widened(self) -> Table:
         """Turn one "value" column, shared by several metrics or runs, into a column for each."""
         value = self.find(["value"])
-        labels = [c for c in (self.find(_RUNS), self.find(_KEYS)) if c and c.texts]
+        labels = [c for c in (self.find(RUNS), self.find(_KEYS)) if c and c.texts]
         labels = [c for c in labels if key(c.name) in _KEYS or len(set(c.texts.values())) > 1]
         if value is None or not labels or self.find(["state"]):
             return self
@@ -161,5 +168,5 @@ class Table:
             if name not in parts:
                 parts[name] = Column(name)
             parts[name].add(row, number)
-        self.columns = [c for c in self.columns if c is not value] + list(parts.values())
+        self.columns = [c for c in self.columns if c not in (value, *labels)] + list(parts.values())
         return self

@@ -31,6 +31,8 @@ class Clock:
         self.name = self._column.name if self._column else "sample"
         self.columns = [self._column] if self._column else []
         self._serial = self._column is not None and _holds_serial_dates(self._column)
+        is_named = self._column in (*by_name, counter, None) and not re.match(r"T\b", self.name)
+        self.is_guess = table.named and not (is_named or self._serial)  # a T may be a temperature
         self._rows = rows
         self._texts: list[str] = []
         if self._column is not None and self._column.texts:

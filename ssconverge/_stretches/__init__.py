@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from .. import _checks
 from .._rules.state import STATES, STEADY, TRANSIENT, UNDECIDED, State
+from . import doubts
 from .frames import ByName, gaps_in_index, read_record
 from .gaps import missing_cells
 from .landing import SHORTEST
-from .noise import standard_error, travels
+from .noise import standard_error
 from .settling import steady_rows
 
 
@@ -117,12 +118,18 @@ def judge(
             codes[start:stop] = TRANSIENT
     is_missing = in_gap.any(axis=1) | np.isin(np.arange(len(table)), after_gaps)
     codes[is_missing & ~is_moving] = UNDECIDED
-    doubts = [
-        f"The baseline of column {name!r} is far from steady, so changes as large as its own are not seen."
-        for name, column in zip(names, baselines)
-        if column is not None and travels(column)
-    ]
-    return Verdicts(codes, moving, in_gap, doubts)
+    return Verdicts(codes, moving, in_gap, list(dict.fromkeys(_doubts(table, names, baselines, codes))))
+
+
+def _doubts(
+    table: _checks.Floats, names: Sequence[Any], baselines: list[Any], codes: NDArray[np.int8]
+) -> Iterator[str]:
+    steady = [slice(start, stop) for start, stop in _runs(codes) if codes[start] == STEADY]
+    for name, column, baseline in zip(names, table.T, baselines):
+        if baseline is not None:
+            yield from doubts.of_baseline(name, baseline)
+        for rows in steady:
+            yield from doubts.of_steady_stretch(name, column[rows])
 
 
 def describe(table: _checks.Floats, names: Sequence[Any], verdicts: Verdicts) -> list[Stretch]:

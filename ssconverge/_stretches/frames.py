@@ -47,6 +47,8 @@ def _numbers(what: str, name: Any, column: Any) -> Floats:
 def gaps_in_index(values: Any) -> list[int]:
     """The rows that follow a gap in a time index."""
     index: Any = getattr(values, "index", None)
+    if hasattr(index, "to_timestamp"):  # periods
+        index = index.to_timestamp()
     if getattr(getattr(index, "dtype", None), "kind", None) not in ("M", "m") or not len(index):
         return []
     seconds = np.asarray((index - index[0]).total_seconds())

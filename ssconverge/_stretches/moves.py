@@ -14,7 +14,6 @@ CLEAR = 10.0  # times the median change over a lag, which is 6.7 deviations of t
 SIDE = 200  # samples give such a median before and after a change,
 SIDE_LAGS = 16  # or so many lags if that is more
 SLOW_SHARE = 0.7  # of the unfiltered median: the floor over the longer lags, which have more samples a side
-MOST_STATES = 4  # of a switch
 
 
 def calm_parts(values: Floats, allowed: float) -> list[tuple[int, int]]:
@@ -52,17 +51,6 @@ def _usual(changes: Floats, lag: int) -> Floats:
     percentile, factor = (85, 2.13) if lag == 1 else (50, 1.0)
     medians = np.pad(moving_percentile(changes, side, "mirror", percentile) / factor, side // 2, "edge")
     return np.maximum(medians[: len(changes)], medians[-len(changes) :])
-
-
-def states(values: Floats, allowed: float) -> list[tuple[int, int]]:
-    """The start and stop of each long state of a switch or an on/off tag, or nothing for another signal."""
-    levels = np.unique(values)
-    runs = parts_between(np.diff(values) != 0)
-    if len(levels) > MOST_STATES or np.any(np.diff(levels) <= allowed):
-        return []
-    mostly_rests = 2 * sum(stop - start for start, stop in runs) >= len(values)
-    # A coarse sensor rests at one value, and only flickers to the next.
-    return runs if mostly_rests and len({values[start] for start, _ in runs}) > 1 else []
 
 
 def parts_between(is_cut: NDArray[np.bool_]) -> list[tuple[int, int]]:

@@ -15,7 +15,7 @@ RESOLUTION = 1e-4  # of a signal's range: a signal with no noise is taken to hav
 SPIKE = 5  # samples: an excursion no longer than this is an outlier, and a longer one is a change
 ROUGH = 2.5  # times the bend at half the spacing: it is 1 for white noise, and 1.4 for a random walk
 FEWEST_THINNED = 12  # samples
-TRAVEL = 8.0  # deviations
+BATCHES = 60
 CLIP = 3.0  # deviations
 
 
@@ -77,12 +77,6 @@ def about_level(values: Floats) -> Floats:
     return values - moving_percentile(values, max(len(values) // 4, 3 * SPIKE), "mirror")
 
 
-def travels(values: Floats) -> bool:
-    """Whether the level moves by far more than the noise about it."""
-    rest = about_level(values)
-    return bool(np.ptp(values - rest) > TRAVEL * rest.std())
-
-
 def white_part(values: Floats) -> Noise:
     """The noise if it were white, from second differences, which ramps and steps hardly touch."""
     variance = (float(np.median(np.abs(np.diff(values, 2)))) / 0.6745) ** 2 / 6
@@ -97,8 +91,17 @@ def hold(values: Floats) -> int:
 
 def spacing(values: Floats) -> int:
     """Every how many rows a value tells something new."""
-    held = max(hold(values), _interpolation(values))
+    held = reading_spacing(values)
     return held * _smoothness(values[::held])
+
+
+def reading_spacing(values: Floats) -> int:
+    """Every how many rows the sensor was read."""
+    return max(hold(values), _interpolation(values))
+
+
+def bends_over(values: Floats, lag: int) -> Floats:
+    return np.abs(values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag])
 
 
 def _interpolation(values: Floats) -> int:
@@ -120,7 +123,7 @@ def _smoothness(values: Floats) -> int:
 
     @cache
     def bend(lag: int) -> float:
-        return float(np.median(np.abs(values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag])))
+        return float(np.median(bends_over(values, lag)))
 
     stride = 1
     while len(values) >= FEWEST_THINNED * stride:
@@ -161,28 +164,21 @@ def loudness(values: Floats) -> Floats:
     return np.where(ratio > 1.7, ratio, 1.0)
 
 
-def swing(values: Floats) -> float:
-    """The amplitude of a regular oscillation that makes up most of the variance, or 0 if there is none."""
-    size = len(values)
-    if size < 50 or np.ptp(values) == 0:
-        return 0.0
-    scale = float(np.ptp(values))
-    rest = (values - values.mean()) / scale
-    power = np.abs(np.fft.rfft(rest, 8 * size))[16:size]  # from two cycles in all to one in 8 samples
-    turn = 2 * np.pi * (16 + power.argmax()) / (8 * size)
-    design = np.column_stack([np.sin(turn * np.arange(size)), np.cos(turn * np.arange(size))])
-    wave = design @ np.linalg.lstsq(design, rest)[0]
-    noise = fit_noise(rest - wave)
-    white = noise.whitened(wave)[len(noise.coefficients) :]
-    clear = wave @ wave > 0.5 * rest @ rest and white @ white > 60 * noise.innovation
-    return scale * float(np.abs(wave).max()) if clear else 0.0
-
-
 def standard_error(values: Floats) -> float:
     """Of the mean, allowing for correlation. NaN for fewer than three samples."""
     if len(values) < 3:
         return math.nan
     values = values[:: hold(values)]
+    error = _error_of_mean(values)
+    size = len(values) // BATCHES
+    if size < 4:
+        return error
+    # A slow wander hides under white noise, and shows in the means of batches.
+    batched = _error_of_mean(values[: size * BATCHES].reshape(BATCHES, size).mean(axis=1))
+    return batched if batched > 1.3 * error else error
+
+
+def _error_of_mean(values: Floats) -> float:
     deviations = values - values.mean()
     scale = float(np.abs(deviations).max())
     if np.ptp(values) == 0:

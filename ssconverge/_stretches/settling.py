@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 from .._checks import Floats
 from .landing import SHORTEST, lag, rest_before_drift, ringing
-from .moves import calm_parts, states
-from .noise import RESOLUTION, Noise, cleaned, fit_noise, spacing, swing, white_part
+from .moves import calm_parts
+from .noise import RESOLUTION, Noise, cleaned, fit_noise, spacing, white_part
 from .segments import Piece, segment
-from .trimming import without_excursions, without_tails, without_upsets
+from .states import states
+from .swings import without_swings
+from .trimming import is_driven, without_excursions, without_tails, without_upsets
 
 INDEPENDENT = 5  # a record worth fewer independent samples than this is wandering, not noisy
 STEEPER = 4.0  # a piece is a slice of a longer move, unless that goes on this many times as fast
@@ -39,7 +41,7 @@ def steady_rows(
     if baseline is not None:
         allowed = max(allowed, float(np.ptp(baseline)))
     spans = states(values, allowed)
-    if not spans:
+    if spans is None:
         setting = Setting(baseline, tolerance, n_signals, len(values), float(np.ptp(values)) or 1.0)
         spans = _analogue_spans(setting, values, allowed)
     steady = np.zeros(len(values), bool)
@@ -63,6 +65,7 @@ def _analogue_spans(setting: Setting, values: Floats, allowed: float) -> list[tu
         offset = start * stride
         for first, last in _part_spans(setting, values[offset : stop * stride]):
             spans += without_excursions(values, offset + first, offset + last, unseen)
+    spans = [(start, stop) for start, stop in spans if not is_driven(values[start:stop], unseen)]
     return without_upsets(values, spans, unseen)
 
 
@@ -96,8 +99,8 @@ def _part_spans(setting: Setting, values: Floats) -> list[tuple[int, int]]:
     for first, last in _spans(signal, pieces, noise, setting.tolerance / scale, slack, wandering):
         start = first * stride
         stop = min(last * stride, len(values))
-        if start < stop and not _swings(values[start:stop], allowed):
-            spans.append((start, stop))
+        if start < stop:
+            spans += without_swings(values, start, stop, allowed)
     return spans
 
 
@@ -125,10 +128,6 @@ def _flat(values: Floats, start: int, stop: int) -> Piece:
 def _sloped(values: Floats, start: int, stop: int) -> Piece:
     slope, level = np.polyfit(np.arange(stop - start), values[start:stop], 1)
     return Piece(start, stop, float(level), float(slope))
-
-
-def _swings(values: Floats, allowed: float) -> bool:
-    return swing(values) > allowed and swing(values[len(values) // 2 :]) > allowed
 
 
 def _spans(

@@ -9,11 +9,13 @@ import numpy as np
 from .._checks import Floats
 from .landing import SHORTEST
 from .moves import CLEAR, parts_between
-from .noise import SPIKE, deviation, moving_percentile
+from .noise import SPIKE, bends_over, cleaned, deviation, moving_percentile, reading_spacing, white_part
 
 STRAY = 4.5  # deviations from a stretch's level begin an excursion,
 BACK = 2.0  # which lasts until the signal is within these
 BRIEF = 100  # samples
+BURST = 7.0  # times the median bend: normal noise passes half of that in one sample of 50
+NEAR = 3  # spans on each side
 
 
 def without_tails(values: Floats, start: int, stop: int, allowed: float) -> tuple[int, int]:
@@ -62,14 +64,43 @@ def without_excursions(values: Floats, start: int, stop: int, allowed: float) ->
     return [(start + first, start + last) for first, last in parts_between(is_moving[1:] | is_moving[:-1])]
 
 
+def is_driven(values: Floats, allowed: float) -> bool:
+    """Whether a span is kept moving by far more than its white noise, as by a setpoint that never rests.
+
+    Slow or smooth noise can be as large, but it bends evenly. A signal that is driven bends in bursts.
+    """
+    if np.ptp(values) <= allowed:
+        return False
+    signal = cleaned((values[:: reading_spacing(values)] - np.median(values)) / np.ptp(values))
+    if deviation(signal) ** 2 < CLEAR**2 * white_part(signal).variance:
+        return False
+    for lag in (1, 4, 8):
+        if len(signal) < 6 * lag:
+            break
+        bends = bends_over(signal, lag)
+        blocks = np.array_split(bends, int(np.clip(len(bends) // (2 * BRIEF), 1, 5)))
+        n_bursty = sum(np.quantile(block, 0.98) > BURST * np.median(block) for block in blocks)
+        if n_bursty > len(blocks) / 2:
+            return True
+    return False
+
+
 def without_upsets(values: Floats, spans: list[tuple[int, int]], allowed: float) -> list[tuple[int, int]]:
-    """The spans but for the brief ones whose "noise" is many times that of their neighbours."""
-    units = [deviation(values[start:stop] - np.median(values[start:stop])) for start, stop in spans]
+    """The spans but for those whose "noise" is many times that of their neighbours.
+
+    A process may be far noisier at one level than at another. So a long span is compared only with those that
+    are about as rough from row to row.
+    """
+    parts = [values[start:stop] for start, stop in spans]
+    units = np.array([deviation(part - np.median(part)) for part in parts])
+    roughness = np.array([deviation(np.diff(part, 2)) for part in parts])
     kept = []
     for place, (start, stop) in enumerate(spans):
-        beside = max(units[max(place - 1, 0) : place] + units[place + 1 : place + 2], default=0.0)
+        near = slice(max(place - NEAR, 0), place + NEAR + 1)
         # A rig that is off has no noise, and says nothing of one that runs.
-        is_upset = stop - start < BRIEF and beside > 0 and units[place] > max(CLEAR * beside, allowed)
-        if not is_upset:
+        is_peer = units[near] > 0
+        if stop - start >= BRIEF:
+            is_peer &= roughness[near] > roughness[place] / 2
+        if units[place] <= max(CLEAR * units[near][is_peer].min(initial=np.inf), allowed):
             kept.append((start, stop))
     return kept

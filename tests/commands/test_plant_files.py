@@ -171,3 +171,39 @@ def test_replay_does_not_pass_over_a_loss_with_an_unclear_mark(cli):
 def test_too_many_lines_for_the_memory_are_refused(cli, monkeypatch):
     monkeypatch.setattr(_logs.limits, "_memory", lambda: 10**6)
     assert "2,000 lines" in cli("detect", "1\n" * 2000)
+
+
+def test_tags_may_be_numbers_and_may_hold_switches(cli):
+    rows = "".join(
+        f"{i},101,{flow}\n{i},7,{'ON' if i < 60 else 'OFF'}\n{i},8,auto\n" for i, _, flow, _ in ROWS
+    )
+    result = cli("detect", "Time,TagID,Value\n" + rows)
+    assert result["columns"] == ["101", "7"] and any("'8'" in note for note in result["notes"])
+    assert result["stretches"][0]["mean"] == pytest.approx({"101": FLOW[:60].mean(), "7": 1})
+
+
+@pytest.mark.parametrize("header", ["epoch,phase,loss", "epoch,run,loss"])
+def test_replay_keeps_apart_rows_that_take_turns(cli, header):
+    first, second = ("train", "val") if "phase" in header else ("a", "b")
+    rows = "".join(f"{i},{first},{0.5**i}\n{i},{second},{1 + 0.5**i}\n" for i in range(20))
+    if "phase" in header:
+        assert cli("replay", f"{header}\n{rows}")["best_overall"] == 1 + 0.5**19
+    else:
+        assert "'a loss', 'b loss'" in cli("replay", f"{header}\n{rows}")
+
+
+def test_a_run_that_was_resumed_under_a_new_name_is_one_run(cli):
+    rows = "".join(f"{i},{'a' if i < 10 else 'b'},{0.5**i}\n" for i in range(20))
+    assert cli("replay", "epoch,run,loss\n" + rows)["n_values"] == 20
+
+
+def test_notes_name_a_guessed_clock_and_a_sparse_column(cli):
+    rows = "".join(f"{25 + i / 10},{flow},{'' if i % 40 else i % 7}\n" for i, _, flow, _ in ROWS)
+    notes = " ".join(cli("detect", "T,flow,lab\n" + rows)["notes"])
+    assert "'T' rises evenly" in notes and "'lab' has only" in notes
+
+
+def test_a_mean_is_printed_down_to_its_error(cli):
+    energy = -1234567.5 + np.random.default_rng(0).normal(0, 0.3, 300)
+    printed = cli("detect", "energy\n" + "\n".join(map(str, energy)), as_json=False)
+    assert f"{energy.mean():.2f} +- " in printed

@@ -144,3 +144,55 @@ def test_a_baseline_that_is_not_steady_gets_a_warning():
     with pytest.warns(UserWarning, match="'level' is far from steady") as caught:
         ssc.find_stretches(frame, baseline=frame.assign(level=frame.level + np.linspace(0, 15, 400)))
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("tolerance", [None, 1])
+def test_each_setpoint_is_a_stretch(tolerance):
+    levels = np.cumsum(np.random.default_rng(0).choice([-10.0, 10.0], 30))
+    found = ssc.find_stretches(np.repeat(levels, 200), tolerance=tolerance)
+    assert [s.mean[0] for s in found if s.state is STEADY] == levels.tolist()
+
+
+def test_a_pump_that_never_rests_is_not_steady():
+    pump = np.repeat(np.arange(100) % 2, np.random.default_rng(0).integers(4, 19, 100))
+    assert not plants.ours(pump)
+
+
+def test_a_coarse_sensor_between_two_values_is_no_switch():
+    values = np.round(20.3 + 0.2 * plants.red(np.random.default_rng(0), 3000, 0.9))
+    assert plants.ours(values) == [(0, 3000)]
+
+
+@pytest.mark.parametrize("noise", [0.003, 0.3])
+@pytest.mark.parametrize("holds", [(10, 70), (60, 200)])
+def test_a_loop_whose_setpoint_keeps_moving_is_not_noise(holds, noise):
+    rng = np.random.default_rng(0)
+    setpoint = np.repeat(rng.uniform(0, 100, 200), rng.integers(*holds, 200))[:3000]
+    truth = pd.Series(setpoint).ewm(alpha=0.06, adjust=False).mean().to_numpy()
+    for start, stop in plants.ours(truth + noise * white(3000)):
+        assert np.ptp(truth[start:stop]) < 15
+
+
+@pytest.mark.parametrize("amplitude", [5, 100])
+def test_an_oscillation_that_begins_and_ends(amplitude):
+    time = np.arange(3000)
+    values = white(3000) + (np.abs(time - 1500) < 500) * amplitude * np.sin(time / 5)
+    assert np.ravel(plants.ours(values)) == pytest.approx([0, 1000, 2000, 3000], abs=25)
+
+
+def test_the_standard_error_sees_a_slow_wander_under_white_noise():
+    records = [0.2 * plants.red(np.random.default_rng(seed), 5000, 0.99) + white(5000) for seed in range(10)]
+    errors = [ssc.find_stretches(values, tolerance=1)[0].stderr[0] for values in records]
+    assert np.median(errors) == pytest.approx(((1 + 0.2**2 * 199) / 5000) ** 0.5, rel=0.25)
+
+
+def test_a_steady_stretch_that_misleads_gets_a_warning():
+    with pytest.warns(UserWarning, match="Spikes in column 0"):
+        ssc.find_stretches(np.where(np.arange(600) == 200, -9999, white(600)))
+    with pytest.warns(UserWarning, match="try its log"):
+        ssc.find_stretches(10 ** (-np.arange(3000) / 300) * np.exp(0.1 * white(3000)))
+
+
+def test_a_gap_between_periods_ends_a_stretch():
+    series = pd.Series(white(300), pd.period_range("2026-01-01", periods=300, freq="h"))
+    assert (UNDECIDED, 100, 101) in verdicts(series.drop(series.index[100:200]))

@@ -1,0 +1,57 @@
+"""Regular oscillations, which a model of the noise would take for correlation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._checks import Floats
+from .noise import fit_noise
+
+FEWEST = 50  # samples that can show one
+LOUDER = 4.0  # times the variance: where it changes so much, an oscillation may begin or end
+
+
+def without_swings(values: Floats, start: int, stop: int, allowed: float) -> list[tuple[int, int]]:
+    """What is left of a span without the parts of it that oscillate by more than is allowed."""
+    part = values[start:stop]
+    if _swing(part) > allowed and _swing(part[len(part) // 2 :]) > allowed:
+        return []
+    cut = _change_of_variance(part)
+    if cut is None:
+        return [(start, stop)]
+    before = without_swings(values, start, start + cut, allowed)
+    after = without_swings(values, start + cut, stop, allowed)
+    if before and after and before[-1][1] == after[0][0]:
+        return [*before[:-1], (before[-1][0], after[0][1]), *after[1:]]
+    return before + after
+
+
+def _change_of_variance(values: Floats) -> int | None:
+    """The likeliest place for one, if it is large."""
+    size = len(values)
+    if size <= 2 * FEWEST or np.ptp(values) == 0:
+        return None
+    sums = np.cumsum(((values - values.mean()) / np.ptp(values)) ** 2)
+    cuts = np.arange(FEWEST, size - FEWEST)
+    before = np.maximum(sums[cuts - 1] / cuts, 1e-300)
+    after = np.maximum((sums[-1] - sums[cuts - 1]) / (size - cuts), 1e-300)
+    best = np.argmin(cuts * np.log(before) + (size - cuts) * np.log(after))
+    is_large = abs(np.log(before[best]) - np.log(after[best])) > np.log(LOUDER)
+    return int(cuts[best]) if is_large else None
+
+
+def _swing(values: Floats) -> float:
+    """The amplitude of a regular oscillation that makes up most of the variance, or 0 if there is none."""
+    size = len(values)
+    if size < FEWEST or np.ptp(values) == 0:
+        return 0.0
+    scale = float(np.ptp(values))
+    rest = (values - values.mean()) / scale
+    power = np.abs(np.fft.rfft(rest, 8 * size))[16:size]  # from two cycles in all to one in 8 samples
+    turn = 2 * np.pi * (16 + power.argmax()) / (8 * size)
+    design = np.column_stack([np.sin(turn * np.arange(size)), np.cos(turn * np.arange(size))])
+    wave = design @ np.linalg.lstsq(design, rest)[0]
+    noise = fit_noise(rest - wave)
+    white = noise.whitened(wave)[len(noise.coefficients) :]
+    clear = wave @ wave > 0.5 * rest @ rest and white @ white > 60 * noise.innovation
+    return scale * float(np.abs(wave).max()) if clear else 0.0
