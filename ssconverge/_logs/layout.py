@@ -119,8 +119,8 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         found = [cell for row in cells(delimiter) for cell in row if cell]
         return sum(map(is_number, found)) / max(len(found), 1)
 
-    # The spaces of a date such as "15 Mar 2024" split off numbers too, but leave commas inside the cells.
-    joined = [any("," in cell[:-1] and not is_number(cell) for cell in row) for row in cells(SPACES)]
+    # The spaces of "15 Mar 2024" or "23.01 bar" split off numbers too, but leave commas inside the cells.
+    joined = [any("," in cell and not is_number(cell) for cell in row) for row in cells(SPACES)]
     if all(joined) and share_of_numbers(","):
         return ","
     return max((",", SPACES), key=share_of_numbers)

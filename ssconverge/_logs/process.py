@@ -17,7 +17,7 @@ _VALUES = ("value", "val", "wert", "messwert", "valeur", "valor", "valore", "waa
 _SWITCH = dict.fromkeys(("on", "true", "yes", "open", "running", "run"), 1.0)
 _SWITCH |= dict.fromkeys(("off", "false", "no", "closed", "stopped", "stop"), 0.0)
 _NUMBERED_TAG = re.compile(r"(tag|channel|sensor|signal|device) ?(id|no|nr|number)?|id|ch")
-_WITH_UNIT = re.compile(r"([-+]?[\d.,]+(?:[eE][-+]?\d+)?) ?((?:[^\W\d]|[%°])\S*)")
+_WITH_UNIT = re.compile(r"([-+]?[\d.,]+(?:[eE][-+]?\d+)?)\s?((?:[^\W\d]|[%°])\S*)")
 
 
 def as_signals(table: Table) -> Table:

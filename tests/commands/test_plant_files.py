@@ -148,10 +148,11 @@ def test_gaps_end_a_stretch_with_a_note(cli):
     )
 
 
-def test_switches_in_words_and_numbers_with_a_unit_are_signals(cli):
+@pytest.mark.parametrize(("old", "new"), [("", ""), (",", ", "), (" bar", "\u00a0bar")])
+def test_switches_in_words_and_numbers_with_a_unit_are_signals(cli, old, new):
     pressure = np.random.default_rng(0).normal(23, 0.1, 200).round(2)
     rows = "".join(f"{i},{'ON' if i < 120 else 'Off'},{p} bar,lot {i}\n" for i, p in enumerate(pressure))
-    result = cli("detect", "time,pump,pressure,remark\n" + rows)
+    result = cli("detect", ("time,pump,pressure,remark\n" + rows).replace(old, new))
     first, _, last = result["stretches"]
     assert first["mean"] == pytest.approx({"pump": 1, "pressure": pressure[:120].mean()})
     assert last["mean"]["pump"] == 0 and "'remark'" in result["notes"][-1]
