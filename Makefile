@@ -38,7 +38,7 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs $(VENV)/.test-frameworks
 	$(BIN)/sphinx-build -q -E -W --keep-going -d build/doctrees docs build/site
 
-# The headline figures that need only packages. It takes about half an hour on two cores.
+# The headline figures that need only packages. It takes about a quarter of an hour on two cores.
 bench: $(VENV)/.test-frameworks $(VENV)/.bench
 	$(BIN)/python -m benchmarks.boosting
 	$(BIN)/python -m benchmarks.searches minimize noisy

@@ -41,11 +41,12 @@ from ._common.options import FOR_MONITOR, documented
 from ._training.sklearn_epochs import Epochs
 from ._training.sklearn_fit import Fit, parameters
 from ._training.sklearn_losses import losses
-from ._training.sklearn_trees import FORESTS, Trees, grows, own_limit
+from ._training.sklearn_trees import FORESTS, Trees, fewest_for_a_score, grows, own_limit
 
 __all__ = ["SteadyStateClassifier", "SteadyStateRegressor"]
 
 MAX_EPOCHS = 1000
+FEW_ROWS = 100  # a model that errs on 3% of all rows gets so many right once in 20
 _PARAMETERS = """
 
     Parameters
@@ -144,6 +145,14 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
             limit = f"max_epochs={self.max_epochs}" if self.n_iter_ == self.max_epochs else "its own limit"
             message = f"The loss was not yet steady after {limit}. {self.report_.evidence}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        n_watched = len(fit.watched[1])
+        if self.scoring is not None and self.report_.best_value == fit.monitor.ideal and n_watched < FEW_ROWS:
+            warnings.warn(
+                f"The score is perfect on the {n_watched} watched rows, which may be luck, so training may "
+                "have stopped short; leave scoring out, or raise validation_fraction.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
         return self
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any, groups: Any, rng: np.random.Generator) -> Fit:
@@ -204,6 +213,8 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
             mode = "max"
             ideal = _metrics.ideal(name.removeprefix("neg_"), "min" if negated else "max")
             options["likely_ideal"] = 0
+            if grows(self.estimator) and options["warmup"] == 0:
+                options["warmup"] = min(fewest_for_a_score(self.estimator), max_epochs // 2)
         elif is_classifier(self) and not holds_out:
             ideal = None  # on the rows that it is trained on, mere confidence lowers the loss for ever
         if options["budget"] is None:
@@ -225,7 +236,10 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
         return lambda model: scorer(model, X, y, **options)
 
     def _new_model(self, rng: np.random.Generator) -> Any:
-        if not hasattr(self.estimator, "partial_fit") and not grows(self.estimator):
+        has_epochs = (
+            hasattr(self.estimator, "partial_fit") and getattr(self.estimator, "solver", "") != "lbfgs"
+        )
+        if not has_epochs and not grows(self.estimator):
             raise TypeError(
                 "estimator must have partial_fit, as SGD estimators and MLPs (solver 'adam' or 'sgd') do, or "
                 f"be one of scikit-learn's gradient boosters or forests; got {self.estimator!r}. XGBoost, "

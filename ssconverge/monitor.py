@@ -23,6 +23,7 @@ NON_FINITE_RUN = 5
 UNITS = {"population": "generations", "trials": "trials"}
 FEWEST_SKIMMED, MOST_SKIMMED = 16, 2048  # steps at once: numpy takes longer over fewer than `update` does
 LARGEST_SKIMMED = 1e150  # sums of larger values could overflow
+VARIED = -1  # in place of the count of opening repeats
 LUCK = 3.0  # the best of many noisy values is about this many deviations too good
 
 
@@ -88,6 +89,7 @@ class Monitor(Stateful):
         "schedule": "_schedule",
         "reader": "_reader",
     }
+    # For a subclass that pickled its own attributes before these existed.
     likely_ideal: float | None = None
     average = False
     _best_label = ""
@@ -109,7 +111,7 @@ class Monitor(Stateful):
         likely_ideal: float | None = None,
         average: bool = False,
     ) -> None:
-        shared = checked(locals())
+        shared = checked(locals())  # the options that the adapters take too, as listed in _options.py
         self.detector = _own_detector(shared["detector"], shared["caution"])
         self.warmup: int = shared["warmup"]
         self.verbose: bool = shared["verbose"]
@@ -136,7 +138,7 @@ class Monitor(Stateful):
         self._extra_evals = 0
         self._non_finite = 0
         self._opening = 0.0  # the first draw, and
-        self._repeats = 0  # how often it has come so far; -1 once another has
+        self._repeats = 0  # how often it has come so far; VARIED once another has
         self._history = History()
         self._schedule = Schedule()
         self._progress = Progress()
@@ -236,20 +238,22 @@ class Monitor(Stateful):
         rates, holds = checked_schedule(lr, hold, len(values))
         done = 0
         while done < len(values):
-            for index in range(done, min(done + FEWEST_SKIMMED, len(values))):
+            singles = range(done, min(done + FEWEST_SKIMMED, len(values)))
+            for index in singles:
                 rate = None if rates is None else rates[index]
                 if self.update(values[index], lr=rate, hold=bool(holds[index])):
                     return True
-            done = index + 1
+            done = singles.stop
+            is_held = holds[done - 1]
             ahead = slice(done, min(done + MOST_SKIMMED, len(values) - 1))  # the last step is never skimmed
-            is_same_hold = holds[ahead] == holds[index]
-            if holds[index] or not self._schedule.waiting_for:
+            is_same_hold = holds[ahead] == is_held
+            if is_held or not self._schedule.waiting_for:
                 done += self._skim(values[ahead], None if rates is None else rates[ahead], is_same_hold)
         return self._reason is not Reason.RUNNING
 
     def _skim(self, values: _checks.Floats, rates: _checks.Floats | None, allowed: Any) -> int:
         """Take at once the first values that cannot change the verdict, and return how many those are."""
-        if self._repeats >= 0 or self._best_step < self.warmup or self._reader.searching or self.verbose:
+        if self._repeats != VARIED or self._best_step < self.warmup or self._reader.searching or self.verbose:
             return 0
         losses = self._sign * values
         is_idle = allowed & (np.abs(losses) < LARGEST_SKIMMED)
@@ -286,7 +290,7 @@ class Monitor(Stateful):
         if self._facts.n_steps > self.warmup and self._non_finite >= NON_FINITE_RUN:
             return Reason.NON_FINITE
         is_firm = outlook.hold not in ("", RATE_CHANGE, DROP)  # the caller waits for something else
-        if not is_firm and self._is_ideal(loss):
+        if not is_firm and self._is_ideal(getattr(loss, "scatter", None) or 0.0):
             return Reason.STEADY
         if state is State.STEADY:
             return self._weigh_stop(is_held, is_firm)
@@ -302,7 +306,7 @@ class Monitor(Stateful):
     def _ask_detector(self, loss: float | Observation) -> State:
         """The warm-up is no evidence, and nor is an opening run of one value."""
         is_warm = self._facts.n_steps > self.warmup
-        if self._repeats >= 0 and (is_warm or self._reader.searching) and not self._varies(loss):
+        if self._repeats != VARIED and (is_warm or self._reader.searching) and not self._take_opening(loss):
             return State.UNDECIDED
         return self.detector.update(loss) if is_warm else State.UNDECIDED
 
@@ -351,16 +355,16 @@ class Monitor(Stateful):
         self._schedule.waiting_for = ""
         return Reason.WORSENING if said.worsening else Reason.STEADY
 
-    def _varies(self, loss: float | Observation) -> bool:
-        """False during an opening run of one value, which is a penalty or a stall, and no evidence."""
+    def _take_opening(self, loss: float | Observation) -> bool:
+        """Return whether the step is evidence. Opening repeats of one value, as of a penalty, are not."""
         draw = float(loss)
         if isinstance(loss, Observation) and loss.leaders is not None:
             draw = draw / 2 + loss.leaders / 2  # a search has moved if either has
         if self._repeats and draw != self._opening:
-            self._repeats = -1
+            self._repeats = VARIED
             return True
         self._opening = draw
-        self._repeats = self._repeats + 1
+        self._repeats += 1
         if self._repeats > 1:
             self.detector.reset()
         return self._repeats == 1
@@ -369,13 +373,12 @@ class Monitor(Stateful):
         """A value beyond the ideal shows that it was none. For a study it is a goal, which may be passed."""
         return self._best_loss < ideal and self.kind != "trials"
 
-    def _is_ideal(self, loss: float | Observation) -> bool:
+    def _is_ideal(self, scatter: float = 0.0) -> bool:
         """Whether the best value is the ideal, or so near it that the rest is nothing to the user."""
         ideal = self._facts.ideal
         if ideal is None or (self._best_step < self.warmup and not self._reader.searching):
             return False
-        luck = LUCK * (getattr(loss, "scatter", None) or 0.0)
-        return self._best_loss <= ideal or self._best_loss + luck <= ideal + self._facts.min_gain
+        return self._best_loss <= ideal or self._best_loss + LUCK * scatter <= ideal + self._facts.min_gain
 
     @property
     def report(self) -> Report:
@@ -420,7 +423,7 @@ class Monitor(Stateful):
     def _evidence(self, verdict: str) -> str:
         if self._reason is Reason.NON_FINITE:
             return f"The last {self._non_finite} values were not finite."
-        if self._reason is Reason.STEADY and self._is_ideal(0.0):
+        if self._reason is Reason.STEADY and self._is_ideal():
             near = "is" if self._best_loss == self._facts.ideal else "is within min_gain of"
             if self._facts.ideal is not None and self._best_loss < self._facts.ideal:
                 near = "has passed"

@@ -253,3 +253,8 @@ def test_rows_are_not_shuffled_if_the_estimator_says_so():
     for _ in range(3):
         plain.partial_fit(X, Y)
     assert np.array_equal(model.predict(X), plain.predict(X))
+
+
+def test_a_solver_with_no_epochs_is_refused():
+    with pytest.raises(TypeError, match="'adam' or 'sgd'"):
+        SteadyStateRegressor(MLPRegressor(solver="lbfgs")).fit(np.eye(30), np.arange(30))

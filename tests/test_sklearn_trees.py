@@ -8,6 +8,7 @@ import pytest
 from sklearn import ensemble, metrics
 from sklearn.base import clone
 from sklearn.datasets import make_classification, make_friedman1
+from sklearn.exceptions import ConvergenceWarning
 
 from ssconverge.integrations.sklearn import SteadyStateClassifier, SteadyStateRegressor
 
@@ -123,3 +124,13 @@ def test_a_boosters_own_stopping_settings_are_named():
     inner = ensemble.HistGradientBoostingRegressor(n_iter_no_change=3, validation_fraction=0.4)
     with pytest.warns(UserWarning, match="own n_iter_no_change and validation_fraction had no effect"):
         SteadyStateRegressor(inner, random_state=0).fit(X, Y)
+
+
+@pytest.mark.parametrize("make", [ensemble.HistGradientBoostingClassifier, ensemble.RandomForestClassifier])
+def test_a_score_that_is_perfect_at_once_does_not_leave_one_tree(make):
+    rng = np.random.default_rng(0)
+    y = rng.random(400) < 0.2
+    X = (10 * y + rng.normal(size=400))[:, None]
+    with pytest.warns(ConvergenceWarning, match="40 watched rows"):
+        model = SteadyStateClassifier(make(), scoring="roc_auc", random_state=0).fit(X, y)
+    assert model.n_iter_ >= 20 and model.score(X, y) > 0.99

@@ -43,6 +43,16 @@ def own_limit(model: Any) -> int | None:
     return None if getattr(model, name) == default_of(model, name) else int(getattr(model, name))
 
 
+def fewest_for_a_score(model: Any) -> int:
+    """A score can be at its best by luck, or for the ranking alone, long before the model is of use.
+
+    A booster has made about nine tenths of its moves after 2 / rate rounds.
+    """
+    if isinstance(model, FORESTS):
+        return FIRST
+    return math.ceil(2 / model.learning_rate) if model.learning_rate > 0 else 0
+
+
 class Trees:
     """A round or a tree is a step. They are grown in batches, and judged one by one afterwards."""
 

@@ -132,4 +132,5 @@ def run(args: object) -> None:
     print(
         f"\nEach figure is a mean of {SEEDS} runs, and lower is better. Work includes our extra evaluations."
     )
+    print("Where a rival stops too soon, we do more work for a better result.")
     print("Without: scipy's tolerances, 200 generations, MedianPruner, and scikit-learn's early_stopping.")

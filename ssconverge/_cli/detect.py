@@ -54,6 +54,8 @@ def run(args: argparse.Namespace) -> None:
         table.notes += [*_notes_on_gaps(verdicts, names, after_gaps, clock), *verdicts.doubts]
         table.notes += _notes_on_few(values, names)
         trace = Trace(verdicts.codes, np.zeros(len(values)), values if len(names) > 1 else values[:, 0])
+    if not table.tagged and _repeats(clock, len(values)):
+        table.notes.append(series.repeats_note(clock.name))
     if args.plot:
         height = float(np.clip(0.7 * len(names), 4.5, 30))
         save_plot(args.plot, lambda ax: _draw(ax, trace, names, clock), height)
@@ -93,6 +95,12 @@ def _notes_on_few(values: Floats, names: list[str]) -> Iterator[str]:
     for name, count in zip(names, np.isfinite(values).sum(axis=0)):
         if count < SHORTEST <= len(values):
             yield f"{name!r} has only {count} values, too few to judge; --column can leave it out."
+
+
+def _repeats(clock: Clock, size: int) -> bool:
+    """Whether many of the first rows share their time with the next."""
+    times = clock.at(np.arange(min(size, 200)))
+    return sum(a == b for a, b in pairwise(times)) > len(times) / 4
 
 
 def _table(args: argparse.Namespace, name: str) -> Table:

@@ -137,6 +137,11 @@ def _dataframe(table: Table, args: argparse.Namespace, detector: Detector) -> Ou
         table.notes.append(
             "Constraints are not read from a table, so infeasible trials count; replay the storage."
         )
+    state = table.find(["state"])
+    if state and any("PRUNED" in text.upper() for text in state.texts.values()):
+        table.notes.append(
+            "Pruned trials are left out, though a live callback counts them; replay the storage."
+        )
     trials = trials_of(table, column)
     mode = args.mode or _mode(table, column, np.array([trial.value for trial in trials], float))
     options = _options(args, len(table.find(["number"]).rows), detector)  # type: ignore[union-attr]
@@ -174,24 +179,23 @@ def _trials(
     notes: list[str],
     stored: Any = None,
 ) -> Outcome:
-    from ssconverge.integrations.optuna._replay import Replay, is_usable
+    from ssconverge.integrations.optuna._replay import Replay, is_try, is_usable
     from ssconverge.integrations.optuna._stored import stored_sampling
 
-    usable = list(filter(is_usable, trials))
-    if not usable:
+    if not any(map(is_usable, trials)):
         raise LogError("no trial is complete, finite and feasible")
     replay = Replay(
         signs,
         partial(Monitor, name=name, **options, warmup=stored_sampling(stored or {}).start_up),
     )
     first_stop = None
-    for trial in usable:
+    for trial in filter(is_try, trials):
         replay.add(trial)
         if first_stop is None and replay.report.stopped:
             first_stop = replay.report
     values = np.array(replay.report._view.history.values)
     return Outcome(
-        name, first_stop or replay.report, values, notes, "trial", np.array([t.number for t in usable])
+        name, first_stop or replay.report, values, notes, "trial", np.array([t.number for t in replay.trials])
     )
 
 

@@ -185,8 +185,7 @@ class Referee:
             return Answer(x, math.nan, math.nan, None, note)
 
         def descend(point: Floats, reserve: float) -> tuple[Floats, bool]:
-            sizes = np.maximum(np.abs(point), np.where(start != 0, np.abs(start), 1))
-            surface = Surface(objective, point, sizes, noise)
+            surface = Surface(objective, point, start, noise)
             settled = surface.descend(min(objective.spent + EFFORT * len(x), objective.limit - reserve))
             return surface.x, settled
 

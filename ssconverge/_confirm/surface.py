@@ -29,13 +29,14 @@ DRAWS = 3  # at each centre
 
 
 class Surface:
-    def __init__(self, objective: Objective, x: Floats, sizes: Floats, noise: float) -> None:
+    def __init__(self, objective: Objective, x: Floats, start: Floats, noise: float) -> None:
         self._objective = objective
         self.x = x
         self._noise = noise
         self._low, self._high = objective.bounds(len(x))
-        self._sizes = sizes
-        self._axes = np.diag(np.minimum(FIRST * sizes, self._longest))[:, self._high > self._low]
+        self._is_sized = start != 0
+        self._sizes = np.maximum(np.abs(x), np.where(self._is_sized, np.abs(start), 1))
+        self._axes = np.diag(np.minimum(FIRST * self._sizes, self._longest))[:, self._high > self._low]
         n = self._axes.shape[1]
         self._n_terms = 1 + n if objective.has_gradient else 1 + n + len(pairs(n)[0])
         self._seen = np.empty((0, 1 + 2 * len(x)))  # each row has a value, its point and its gradient
@@ -48,7 +49,9 @@ class Surface:
 
     @property
     def _longest(self) -> Floats:
-        return np.minimum(LONGEST * np.maximum(self._sizes, 1), (self._high - self._low) / 2)
+        room = (self._high - self._low) / 2
+        by_size = np.minimum(LONGEST * np.maximum(self._sizes, 1), room)
+        return np.where(self._is_sized | np.isinf(room), by_size, room)
 
     def descend(self, limit: float) -> bool:
         """Move `x` until the objective has been evaluated `limit` times. True if it is then at a minimum."""
@@ -118,42 +121,60 @@ class Surface:
 
     def _step(self, model: Model) -> None:
         """Go to the model's lowest place, and reshape the ellipsoid by how well the model did."""
-        rows = np.r_[self._axes, -self._axes]
-        limits = np.r_[self._high - self.x, self.x - self._low]
-        reach = np.linalg.norm(rows, axis=1)
-        binds = limits < reach
-        step, promise = model.best_step(rows[binds] / reach[binds, None], limits[binds] / reach[binds])
+        step, promise = model.best_step(*self._binding_bounds())
         noise = self._noise
         unit = max(noise, NOTHING * promise)  # far from the minimum, a rough model serves
         gain = self._move(self.x + self._axes @ step)
         is_kept = gain > max(promise / 2, 2 * noise)
         fits = model.misfit <= MISFIT * unit and model.scatter <= ROUGH * unit and gain >= -CLEAR * noise
 
-        hessian = model.curvature()
-        if self._is_partial:
-            curvatures = hessian.diagonal()
-            directions = np.eye(len(step))
-        else:
-            curvatures, directions = np.linalg.eigh(hessian)
+        curvatures, directions = self._principal_axes(model)
         factors = np.clip((2 * RISE * unit / np.maximum(np.abs(curvatures), unit / 100)) ** 0.25, 0.25, 2)
-        if is_kept and np.linalg.norm(step) > 0.95:
+        if is_kept and np.linalg.norm(step) > 0.95:  # the step went to the edge, and gained as promised
             factors = 1.5 * np.maximum(factors, 1)
             self._sizes = np.maximum(self._sizes, np.abs(self.x))
         elif not fits and not is_kept:
             factors = 0.7 * np.minimum(factors, 1)
-        spans = np.abs(self._axes @ directions) >= np.minimum(self._sizes, self._longest / 2)[:, None]
-        self._reshape(directions * factors)
 
-        # A short axis that does not rise as it should proves little: it may lie along a valley's floor.
-        rises = curvatures / 2 / noise
-        slopes = np.abs(model.at(0 * step)[1] @ directions) / noise
-        is_settled = (rises + slopes > RISE / SLACK) & (rises < RISE * SLACK)
-        is_proof = is_settled.any() and np.all(is_settled | spans.any(axis=0))
-        shows_shape = np.any(rises + np.abs(model.slope @ directions) / noise > RISE / 3)
         if promise >= CLEAR * NOTHING * noise:
             self._quiet = 0.0
-        elif fits and promise < NOTHING * noise and shows_shape:
-            self._quiet += 1 if is_proof else WEAK
+        elif fits and promise < NOTHING * noise:
+            self._quiet += self._worth_as_proof(model, curvatures, directions, noise)
+        self._reshape(directions * factors)
+
+    def _binding_bounds(self) -> tuple[Floats, Floats]:
+        """The bounds that cut the ellipsoid, as the rows and limits of `Model.best_step`."""
+        rows = np.r_[self._axes, -self._axes]
+        limits = np.r_[self._high - self.x, self.x - self._low]
+        reach = np.linalg.norm(rows, axis=1)
+        binds = limits < reach
+        return rows[binds] / reach[binds, None], limits[binds] / reach[binds]
+
+    def _principal_axes(self, model: Model) -> tuple[Floats, Floats]:
+        """The model's curvatures, and their directions."""
+        hessian = model.curvature()
+        if self._is_partial:
+            return hessian.diagonal(), np.eye(len(hessian))
+        return np.linalg.eigh(hessian)
+
+    def _worth_as_proof(self, model: Model, curvatures: Floats, directions: Floats, noise: float) -> float:
+        """How much of a quiet round a model that promises nothing counts for."""
+        rises = curvatures / 2 / noise
+        shows_shape = np.any(rises + np.abs(model.slope @ directions) / noise > RISE / 3)
+        if not shows_shape:
+            return 0.0
+        # A short axis that does not rise as it should proves little: it may lie along a valley's floor.
+        slopes = np.abs(model.at(np.zeros(len(rises)))[1] @ directions) / noise
+        is_settled = (rises + slopes > RISE / SLACK) & (rises < RISE * SLACK)
+        # A variable that began at 0 has shown no size, so it is flat only if it is so as far as we can reach.
+        sizes = np.where(self._is_sized, self._sizes, np.inf)
+        spans = np.abs(self._axes @ directions) >= np.minimum(sizes, self._longest / 2)[:, None]
+        is_flat_so_far = (rises + slopes < 1) & ~spans.any(axis=0)
+        main_variable = np.abs(self._axes @ directions).argmax(axis=0)
+        if np.any(is_flat_so_far & ~self._is_sized[main_variable]):
+            return 0.0
+        is_proof = is_settled.any() and np.all(is_settled | spans.any(axis=0))
+        return 1.0 if is_proof else WEAK
 
     def _reshape(self, change: Floats) -> None:
         axes = self._axes @ change

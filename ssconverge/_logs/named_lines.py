@@ -10,6 +10,9 @@ from .table import repaired
 
 _NUMBER = r"[-+]?(?:[1-9]\d{0,2}(?:,\d{3})+\.\d+|(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+|d[-+]\d+)?|nan\b|inf\b)"
 _COLOUR = re.compile(r"\x1b\[[\d;]*\w|\x08")
+_WRAPPED = re.compile(  # as numpy, PyTorch and JAX print a number
+    rf"\b(?:np\.float\d+|tensor|array)\(\[?({_NUMBER})\]?(?:, *\w+=[^()]*)?\)", re.IGNORECASE
+)
 _CLUTTER = re.compile(
     r"\d+%\|[^|]*\| *\d+/\d+ \[[^],]*,[^],]*"  # tqdm's bar, up to any values that it shows
     r"|\d{4}[-/]\d\d[-/]\d\dT?|(?<![\w.])\d+:\d\d(:\d\d([.,]\d+)?)?(?![\d/.])"  # a date or a time
@@ -26,7 +29,8 @@ _SHARED = {"epoch", "step", "iter", "iteration", "batch", "lr", "rate", "time", 
 
 
 def _decluttered(line: str) -> str:
-    return _CLUTTER.sub(" ", _COLOUR.sub(" ", line[:4000]))
+    line = _WRAPPED.sub(r"\1", _COLOUR.sub(" ", line[:4000]))
+    return _CLUTTER.sub(" ", line)
 
 
 def _value(text: str) -> float:

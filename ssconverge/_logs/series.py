@@ -125,7 +125,10 @@ def in_order(table: Table, column: Column) -> Any:
         changes = np.diff(steps)
     later = np.append(np.minimum.accumulate(steps[::-1])[::-1][1:], np.inf)
     # A counter that is coarser than the log, such as the epoch beside each batch, repeats by nature.
-    kept = steps <= later if np.mean(changes == 0) > 0.25 else steps < later
+    is_coarse = np.mean(changes == 0) > 0.25
+    kept = steps <= later if is_coarse else steps < later
+    if is_coarse:
+        table.notes.append(repeats_note(counter.name))
     if not kept.all():
         first = int(np.argmax(changes < 0 if np.any(changes < 0) else changes == 0))
         table.notes.append(
@@ -133,6 +136,10 @@ def in_order(table: Table, column: Column) -> Any:
             f"as after a resume. Later values count, and {np.sum(~kept)} earlier ones were left out."
         )
     return order[kept]
+
+
+def repeats_note(name: str) -> str:
+    return f"{name!r} repeats from row to row. If the rows are of several runs or devices, split the file."
 
 
 def _strays(steps: Floats) -> Any:

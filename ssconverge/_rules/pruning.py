@@ -32,6 +32,11 @@ class Records:
         return float(self._records[-1]) if self._records.size else math.inf
 
     @property
+    def n_valued(self) -> int:
+        """The reports from the first finite one on."""
+        return len(self._records)
+
+    @property
     def has_improved(self) -> bool:
         return bool(self._records.size and self._records[-1] < self._records[0])
 
@@ -49,6 +54,8 @@ def why_hopeless(trial: Records, leader: Records, caution: float) -> str:
         return ""
     if trial.best == math.inf:
         return f"None of its {len(trial.steps)} values is finite."
+    if trial.n_valued < 2:  # one value shows no pace
+        return ""
     if trial.is_flat and len(trial.steps) < FLAT_START:
         return ""
     # Training began one report before the first, however the steps are numbered.

@@ -30,8 +30,6 @@ def read_record(what: str, values: Any) -> tuple[Floats, list[Any]]:
     if fields := getattr(getattr(values, "dtype", None), "names", None):
         return np.column_stack([read_record(what, values[name])[0] for name in fields]), list(fields)
     table = rows(what, values)
-    if np.ma.isMaskedArray(values):
-        table = np.where(np.ma.getmaskarray(values).reshape(table.shape), np.nan, table)
     return table, list(getattr(values, "columns", range(table.shape[1])))
 
 

@@ -261,3 +261,13 @@ def test_names_stay_text(cli, tmp_path, command):
     )
     assert "\x1b" not in text and "<b>" in text
     assert "<svg" in (tmp_path / "out.svg").read_text("utf-8")
+
+
+def test_replay_counts_pruned_trials_as_the_callback_does(cli, tmp_path):
+    storage = optuna.storages.RDBStorage(f"sqlite:///{tmp_path / 'pruned.db'}")
+    study = optuna.create_study(storage=storage)
+    study.add_trials([optuna.create_trial(value=1 / number) for number in range(1, 13)])
+    pruned = optuna.trial.TrialState.PRUNED
+    study.add_trials([optuna.create_trial(state=pruned, intermediate_values={0: 2.0}) for _ in range(8)])
+    storage.engine.dispose()
+    assert cli("replay", tmp_path / "pruned.db")["n_values"] == 20

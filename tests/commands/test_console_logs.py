@@ -55,3 +55,19 @@ def test_a_number_is_never_guessed_together_from_two_columns(tmp_path):
 def test_a_named_number_is_read_whole(text, value, tmp_path):
     table = table_of("".join(f"Epoch {epoch}, val loss: {text}\n" for epoch in range(9)), tmp_path)
     assert series.obvious(table).values.tolist() == [value] * 9
+
+
+@pytest.mark.parametrize(
+    "form", ["np.float64({})", "tensor({}, device='cuda:0')", "Array({}, dtype=float32)"]
+)
+def test_a_number_may_be_printed_with_its_type(cli, form):
+    lines = (f"epoch {i} loss: {0.5**i:.4f} val_loss: {form.format(20.5 - i)}\n" for i in range(10))
+    result = cli("replay", "".join(lines))
+    assert (result["column"], result["best_overall"]) == ("val_loss", 11.5)
+
+
+@pytest.mark.parametrize(("command", "counter"), [("replay", "epoch"), ("detect", "time")])
+def test_steps_that_repeat_get_a_note(cli, command, counter):
+    rows = "".join(f"{i},{unit},{unit + 0.9**i}\n" for i in range(40) for unit in (1, 2))
+    notes = cli(command, f"{counter},unit,val_loss\n" + rows)["notes"]
+    assert any(f"'{counter}' repeats" in note for note in notes)

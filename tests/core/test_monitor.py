@@ -180,3 +180,10 @@ def test_a_step_keeps_under_100_bytes():
     tracemalloc.stop()
     assert monitor.report.n_steps == 50_000
     assert peak < 100 * 50_000
+
+
+def test_a_masked_value_is_no_value():
+    values = np.ma.array([3.0, -999.0, 2.0], mask=[False, True, False])
+    single, whole = ssc.Monitor(ideal=0), ssc.Monitor(ideal=0)
+    assert not any(single.update(value) for value in values) and not whole.run(values)
+    assert single.report.best_value == whole.report.best_value == 2

@@ -138,6 +138,7 @@ def test_caution(framework, fit):
     assert stop.report == replay(FLAT, caution=2) != replay(FLAT)
 
 
+@pytest.mark.filterwarnings("ignore:CatBoost keeps the model of round 0")  # it knows of no warm-up
 @pytest.mark.parametrize("framework", ALL)
 def test_warm_up_and_another_detector(framework, fit):
     stop = callback(framework, warmup=3, detector=ssc.RArray(window=10))

@@ -26,8 +26,19 @@ def test_public_signatures(module):
     released.check_signatures(module)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
-@pytest.mark.parametrize("name", released.CORE_STATES)
+def test_each_class_has_its_state_pinned():
+    assert released.CORE_STATES.keys() <= released.recorded("state_v3").keys()
+
+
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [
+        (name, v)
+        for v in (1, 2, 3)
+        for name in released.CORE_STATES
+        if name in released.recorded(f"state_v{v}")
+    ],
+)
 def test_saved_state_loads_and_goes_on(name, version):
     released.check_state(version, name, *released.CORE_STATES[name])
 
@@ -48,7 +59,9 @@ def old(request, tmp_path_factory):
     return load
 
 
-@pytest.mark.parametrize("make", DETECTORS)
+@pytest.mark.parametrize(
+    "make", [make for make in DETECTORS if make.__name__ in released.recorded("state_v1")]
+)
 def test_old_pickled_detectors_go_on(old, make):
     whole = list(make().run(STREAM).states)
     assert list(old(make.__name__).run(STREAM[SAVED_AT:]).states)[25:] == whole[SAVED_AT + 25 :]

@@ -138,3 +138,16 @@ def test_luck_among_rare_counts_is_no_minimum():
         lambda x: rng.poisson(0.155 - 0.15 * np.exp(-np.sum((x - 1) ** 2))), [2.0, 2.0], method="Nelder-Mead"
     )
     assert not result.success or np.abs(result.x - 1).max() < 1
+
+
+@pytest.mark.parametrize("bounds", [None, [(-5, 5), (0, 300)]])
+def test_a_large_variable_that_starts_at_zero_is_not_taken_for_flat(bounds):
+    def loss(x):
+        return x[0] ** 2 + (x[1] / 100 - 1) ** 2
+
+    for seed in range(10):
+        noise = np.random.default_rng(seed).normal
+        result = minimize(
+            lambda x, noise=noise: loss(x) + noise(0, 0.05), [1.0, 0], method="Nelder-Mead", bounds=bounds
+        )
+        assert loss(result.x) < 0.15

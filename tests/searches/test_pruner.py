@@ -119,3 +119,16 @@ def test_one_tie_at_the_start_is_no_pace():
     tied = np.r_[1.0, 1.0, curve(0.01, 2)[2:]]
     assert play(led_by(curve(0.2)), tied) == 40
     assert play(led_by(curve(0.2)), np.ones(40)) == 4
+
+
+@pytest.mark.parametrize("first", [np.inf, np.nan])
+def test_a_first_report_that_is_not_finite_shows_no_pace(first):
+    study = optuna.create_study(pruner=SteadyStatePruner())
+    reports = {0: 1.0, 1: 0.9, 2: 0.8}
+    study.add_trial(optuna.create_trial(value=0.8, intermediate_values=reports))
+    trial = study.ask()
+    trial.report(first, 0)
+    trial.report(2.0, 1)
+    assert not trial.should_prune()
+    trial.report(2.0, 2)
+    assert trial.should_prune()
