@@ -147,7 +147,7 @@ def test_a_large_variable_that_starts_at_zero_is_not_taken_for_flat(bounds):
 
     for seed in range(10):
         noise = np.random.default_rng(seed).normal
-        result = minimize(
+        result = steady.minimize(
             lambda x, noise=noise: loss(x) + noise(0, 0.05), [1.0, 0], method="Nelder-Mead", bounds=bounds
         )
         assert loss(result.x) < 0.15
