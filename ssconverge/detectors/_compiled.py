@@ -12,7 +12,7 @@ import numpy as np
 
 
 @cache
-def compiled(function: Callable[..., Any]) -> Callable[..., Any] | None:
+def compiled(function: Callable[..., Any], makes_arrays: bool = True) -> Callable[..., Any] | None:
     """The function in machine code, kept on disk between runs, or None without numba."""
     try:
         import numba
@@ -26,10 +26,14 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any] | None:
         checksum = zlib.crc32(repr((helper.__code__.co_code, helper.__code__.co_consts)).encode(), checksum)
     copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
     copy.__qualname__ = f"{function.__name__}_{checksum:08x}"
+    options: dict[str, Any] = {"error_model": "numpy"}
+    # Counting references takes half of a short recursion's time. The switch is not public, so it may be gone.
+    if not makes_arrays and hasattr(numba.core.cpu.CPUTargetOptions, "_nrt"):
+        options["_nrt"] = False
     try:
-        return numba.njit(cache=True, error_model="numpy")(copy)
+        return numba.njit(cache=True, **options)(copy)
     except RuntimeError:  # no folder is writable
-        return numba.njit(error_model="numpy")(copy)
+        return numba.njit(**options)(copy)
 
 
 def call(function: Callable[..., None], *arrays: Any) -> None:

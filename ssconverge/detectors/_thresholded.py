@@ -113,7 +113,7 @@ class Thresholded(Detector):
         codes = np.empty(len(samples), np.int8)
         statistics = np.empty(len(samples))
         loop = _recursions(type(self)._measure)[1]
-        fast = compiled(loop)
+        fast = compiled(loop, makes_arrays=False)
         if fast is None:
             loop(
                 samples.tolist(), codes, statistics, self._gate, self._counters, self._settings, self._memory
