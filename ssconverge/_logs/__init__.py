@@ -68,7 +68,7 @@ def read(name: str, decimal: str | None = None, process: bool = False) -> Table 
 
                 return read_journal(source, Path(scratch))
             table = _read_text(source, decimal)
-    table = as_signals(table) if process else by_split(table.widened())
+    table = as_signals(table, decimal) if process else by_split(table.widened())
     table.note_statuses()
     table.notes = list(dict.fromkeys(notes + table.notes))
     return table

@@ -20,7 +20,7 @@ _NUMBERED_TAG = re.compile(r"(tag|channel|sensor|signal|device) ?(id|no|nr|numbe
 _WITH_UNIT = re.compile(r"([-+]?[\d.,]+(?:[eE][-+]?\d+)?)\s?((?:[^\W\d]|[%°])\S*)")
 
 
-def as_signals(table: Table) -> Table:
+def as_signals(table: Table, decimal: str | None) -> Table:
     timed = clocks(table)
     passed_over: dict[Column, dict[int, str]] = {}
     for column in table.columns:
@@ -36,7 +36,7 @@ def as_signals(table: Table) -> Table:
     table = _by_tag(table, when, passed_over) if when else table.widened()
     for column in table.columns:
         if column.texts and not column.rows.size and column not in timed and not table.tagged:
-            table.notes += _read_switch(column) or _read_with_unit(column)
+            table.notes += _read_switch(column) or _read_with_unit(column, decimal)
     return table
 
 
@@ -51,7 +51,7 @@ def _read_switch(column: Column) -> list[str]:
     return [f"In {column.name!r}, read {meanings}."]
 
 
-def _read_with_unit(column: Column) -> list[str]:
+def _read_with_unit(column: Column, decimal: str | None) -> list[str]:
     """Turn cells such as "23.01 bar" into numbers. Returns the note on that, if all have the same unit."""
     amounts = []
     units = set()
@@ -61,7 +61,7 @@ def _read_with_unit(column: Column) -> list[str]:
             return []
         amounts.append(found[1])
         units.add(found[2])
-    mark = decimal_mark(amounts)
+    mark = decimal or decimal_mark(amounts)
     is_unclear = mark is None and any("," in amount for amount in amounts)
     values = [number(amount, mark or ".") for amount in amounts]
     if len(units) > 1 or is_unclear or None in values:
@@ -82,7 +82,9 @@ def _by_tag(table: Table, when: list[Column], passed_over: dict[Column, dict[int
     moments = {row: tuple(part.get(row) for part in cells) for row in cells[0]}
     if len(moments) >= 1.3 * len(set(moments.values())):
         for column in table.columns:
-            if _NUMBERED_TAG.fullmatch(key(column.name)) and column.rows.size:
+            # An ID that is new in each row counts the rows, and names no tag.
+            is_named_so = _NUMBERED_TAG.fullmatch(key(column.name))
+            if is_named_so and 1 < len(np.unique(column.values)) <= column.rows.size / 2:
                 column.turn_into_words()
     worded = [c for c in table.columns if c.texts and not c.rows.size and c not in when]
 

@@ -36,7 +36,7 @@ def _takes_turns(table: Table, label: Column) -> bool:
 def _parts(metric: Column, label: Column) -> list[Column]:
     names = np.array([label.texts.get(row, "") for row in metric.rows.tolist()])
     distinct = list(dict.fromkeys(names.tolist()))
-    if len(distinct) == 1 and is_validation(metric.name) == is_validation(distinct[0]):
+    if len(distinct) == 1:
         return [metric]
     parts = []
     for name in distinct:

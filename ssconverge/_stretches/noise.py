@@ -15,8 +15,8 @@ RESOLUTION = 1e-4  # of a signal's range: a signal with no noise is taken to hav
 SPIKE = 5  # samples: an excursion no longer than this is an outlier, and a longer one is a change
 ROUGH = 2.5  # times the bend at half the spacing: it is 1 for white noise, and 1.4 for a random walk
 FEWEST_THINNED = 12  # samples
-BATCHES = 60
-CLIP = 3.0  # deviations
+BATCHES = 60  # for a standard error
+CLIP = 3.0  # deviations, for a robust fit
 
 
 @dataclass(frozen=True)

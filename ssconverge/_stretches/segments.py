@@ -16,10 +16,10 @@ ROUNDS = 8  # the most turns between cutting the signal and learning the noise f
 SPACING = 15  # samples between the cuts that are tried; each chosen cut then moves to its best row
 FEWEST_PLACES, MOST_PLACES = 150, 1500  # on one grid, whose search takes the square of their number
 BLOCK = 64  # places whose costs are worked out at once
-HOPELESS = 3.0  # prices
+HOPELESS = 3.0  # prices by which a place may lag
 SLOPE_PRICE = 0.5  # of a piece's price
-LONG = 40  # independent samples
-TRUSTED = 0.4  # of the price
+LONG = 40  # independent samples in a flat piece show what the noise is,
+TRUSTED = 0.4  # and where such pieces prevail, each pays only this share of its price
 ABSORBED = 4.0  # times the variance about the pieces: so much cannot be noise, however well it fits
 
 
@@ -124,8 +124,11 @@ def _proposed(values: Floats, loud: Floats, price: float, noise: Noise | None) -
         return []
     size = SPACING * FEWEST_PLACES
     if noise is None:
-        middle = slice(len(values) // 2, len(values) // 2 + size)
-        noise = _learnt(values[middle], loud[middle], price, [])[1]
+        # The noise of an unusually quiet window would propose cuts everywhere.
+        windows = [slice(start, start + size) for start in range(0, len(values) - size, size)]
+        windows.sort(key=lambda window: white_part(values[window]).variance)
+        usual = windows[len(windows) // 2]
+        noise = _learnt(values[usual], loud[usual], price, [])[1]
     costs = Costs(values, loud, noise, price)
     cuts = []
     for start in range(0, len(values), size):

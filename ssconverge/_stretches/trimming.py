@@ -1,4 +1,4 @@
-"""Takes the remains of moves out of a stretch, by their distance from its level alone."""
+"""Takes the remains of moves out of a stretch, with no model of the noise."""
 
 from __future__ import annotations
 

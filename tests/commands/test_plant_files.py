@@ -208,3 +208,19 @@ def test_a_mean_is_printed_down_to_its_error(cli):
     energy = -1234567.5 + np.random.default_rng(0).normal(0, 0.3, 300)
     printed = cli("detect", "energy\n" + "\n".join(map(str, energy)), as_json=False)
     assert f"{energy.mean():.2f} +- " in printed
+
+
+def test_a_row_number_beside_coarse_times_is_no_tag(cli):
+    rows = "".join(f"{i // 4},{i},{flow}\n" for i, _, flow, _ in ROWS)
+    assert cli("detect", "time,id,flow\n" + rows)["columns"] == ["flow"]
+
+
+def test_the_decimal_mark_holds_for_numbers_with_a_unit(cli):
+    rows = "".join(f"{i};1.250 kW;{i % 2}\n" for i in range(60))
+    result = cli("detect", "time;power;pump\n" + rows, "--decimal", "comma", "--column", "power")
+    assert result["stretches"][0]["mean"] == {"power": 1250}
+
+
+def test_a_metric_of_one_phase_keeps_its_name(cli):
+    rows = "".join(f"{i},train,{0.5**i},\n{i},val,{0.6**i},{1 - 0.5**i}\n" for i in range(20))
+    assert cli("replay", "epoch,phase,loss,accuracy\n" + rows, "--column", "accuracy")["n_values"] == 20
