@@ -85,9 +85,10 @@ def array(name: str, values: Any) -> Floats:
         return result.astype(np.float64)
     if result.dtype.kind not in "fiub" and result.dtype.name != "bfloat16":
         raise TypeError(f"{name} must be numeric and real, got {shown(values)}")
+    result = result.astype(np.float64, copy=False)
     if hasattr(values, "filled"):  # a masked array, whose hidden values are none
-        return np.where(np.ma.getmaskarray(values), np.nan, result.astype(np.float64))
-    return result.astype(np.float64, copy=False)
+        return np.where(np.ma.getmaskarray(values), np.nan, result)
+    return result
 
 
 def scalar(name: str, value: Any) -> float:

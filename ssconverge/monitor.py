@@ -290,7 +290,7 @@ class Monitor(Stateful):
         if self._facts.n_steps > self.warmup and self._non_finite >= NON_FINITE_RUN:
             return Reason.NON_FINITE
         is_firm = outlook.hold not in ("", RATE_CHANGE, DROP)  # the caller waits for something else
-        if not is_firm and self._is_ideal(getattr(loss, "scatter", None) or 0.0):
+        if not is_firm and self._is_ideal(loss):
             return Reason.STEADY
         if state is State.STEADY:
             return self._weigh_stop(is_held, is_firm)
@@ -373,12 +373,13 @@ class Monitor(Stateful):
         """A value beyond the ideal shows that it was none. For a study it is a goal, which may be passed."""
         return self._best_loss < ideal and self.kind != "trials"
 
-    def _is_ideal(self, scatter: float = 0.0) -> bool:
+    def _is_ideal(self, loss: float | Observation | None = None) -> bool:
         """Whether the best value is the ideal, or so near it that the rest is nothing to the user."""
         ideal = self._facts.ideal
         if ideal is None or (self._best_step < self.warmup and not self._reader.searching):
             return False
-        return self._best_loss <= ideal or self._best_loss + LUCK * scatter <= ideal + self._facts.min_gain
+        luck = LUCK * (getattr(loss, "scatter", None) or 0.0)
+        return self._best_loss <= ideal or self._best_loss + luck <= ideal + self._facts.min_gain
 
     @property
     def report(self) -> Report:

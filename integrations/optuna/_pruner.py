@@ -29,9 +29,7 @@ class SteadyStatePruner(BasePruner):
     """
 
     def __init__(self, caution: float = 1.0) -> None:
-        self.caution = _checks.number("caution", caution)
-        if self.caution <= 0:
-            raise ValueError(f"caution must be positive, got {caution!r}")
+        self.caution = _checks.real("caution", caution)
 
     def __repr__(self) -> str:
         return f"SteadyStatePruner(caution={self.caution})"

@@ -84,8 +84,8 @@ class Objective:
         if self._is_single:
             points = [np.asarray(point, np.float32) for point in points]
         self.calls += 1 if self.vectorized else len(points)
-        self.spent = self.spent + len(points)
-        self._own = self._own + len(points)
+        self.spent += len(points)
+        self._own += len(points)
         if self.vectorized:
             returned = fun(np.transpose(points))
             self.latest = (

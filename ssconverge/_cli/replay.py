@@ -201,7 +201,7 @@ def _trials(
 
 def _summary(outcome: Outcome) -> dict[str, Any]:
     report = outcome.report
-    mode = outcome.report._view.mode
+    mode = report._view.mode
     finite = outcome.values[np.isfinite(outcome.values)]
     overall = missed = None
     if finite.size:

@@ -66,7 +66,7 @@ class Surface:
             values = self._visit(self.x + places @ self._axes.T)
             if len(values) < 0.6 * len(places) or self._level == math.inf:
                 self._axes = self._axes / 2
-                self._blocked = self._blocked + 1
+                self._blocked += 1
             else:
                 self._step(self._fit())
             if self._objective.ends_round(self.x, self._level) or self._quiet >= QUIET_ROUNDS:
@@ -168,9 +168,10 @@ class Surface:
         is_settled = (rises + slopes > RISE / SLACK) & (rises < RISE * SLACK)
         # A variable that began at 0 has shown no size, so it is flat only if it is so as far as we can reach.
         sizes = np.where(self._is_sized, self._sizes, np.inf)
-        spans = np.abs(self._axes @ directions) >= np.minimum(sizes, self._longest / 2)[:, None]
+        reaches = np.abs(self._axes @ directions)
+        spans = reaches >= np.minimum(sizes, self._longest / 2)[:, None]
         is_flat_so_far = (rises + slopes < 1) & ~spans.any(axis=0)
-        main_variable = np.abs(self._axes @ directions).argmax(axis=0)
+        main_variable = reaches.argmax(axis=0)
         if np.any(is_flat_so_far & ~self._is_sized[main_variable]):
             return 0.0
         is_proof = is_settled.any() and np.all(is_settled | spans.any(axis=0))

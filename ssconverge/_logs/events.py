@@ -32,7 +32,7 @@ def _scalars(source: Source, table: Table) -> Iterator[dict[str, Any]]:
     done = 0
     for record in RawEventFileLoader(str(source.path)).Load():
         event = Event.FromString(record)
-        done = done + len(record) + FRAME
+        done += len(record) + FRAME
         found = {}
         for value in event.summary.value:
             if value.HasField("simple_value"):

@@ -143,7 +143,7 @@ class Blocks(Part):
         self._record = min(self._record, float(levels.min()))
         self._best = min(self._best, float(filtered.min()))
         self._recent = joined[-2:].tolist()
-        self.n_steps = self.n_steps + len(levels)
+        self.n_steps += len(levels)
 
     @property
     def top(self) -> float:

@@ -26,11 +26,21 @@ def of_steady_stretch(name: Any, values: Floats) -> Iterator[str]:
     values = values[np.isfinite(values)]
     if len(values) < SHORTEST:
         return
-    middle = np.median(values)
-    ends = np.median(values[: SHORTEST // 2]), np.median(values[-SHORTEST // 2 :])
-    is_scale = values.min() > 0 and np.median(np.abs(np.diff(np.log(values)))) < JITTER
-    has_spikes = np.abs(np.diff(values)).max() > np.ptp(values) / 2
-    if is_scale and max(ends) > 10 * min(ends):
+    if _moves_tenfold(values):
         yield f"Column {name!r} moves tenfold in a stretch, if little beside its range; try its log."
-    elif has_spikes and abs(values.mean() - middle) > PULL * deviation(values - middle) > 0:
+    elif _is_pulled_by_spikes(values):
         yield f"Spikes in column {name!r} move the mean of a steady stretch; blank any that are errors."
+
+
+def _moves_tenfold(values: Floats) -> bool:
+    ends = np.median(values[: SHORTEST // 2]), np.median(values[-SHORTEST // 2 :])
+    if values.min() <= 0 or max(ends) <= 10 * min(ends):
+        return False
+    return bool(np.median(np.abs(np.diff(np.log(values)))) < JITTER)
+
+
+def _is_pulled_by_spikes(values: Floats) -> bool:
+    if np.abs(np.diff(values)).max() <= np.ptp(values) / 2:
+        return False
+    middle = np.median(values)
+    return bool(abs(values.mean() - middle) > PULL * deviation(values - middle) > 0)
