@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any, ClassVar
 
-from ssconverge import Detector, Monitor, Observation, Report, _checks, _metrics
+from ssconverge import Detector, Monitor, Observation, Report, _checks
 from ssconverge._extras import needs
-from ssconverge._rules.pruning import N_RUNNERS_UP, Reports, reason_to_prune
 from ssconverge._saving.codec import Part
+from ssconverge._stopping import metric_names
+from ssconverge._stopping.rules.pruning import N_RUNNERS_UP, Reports, reason_to_prune
 
 from ._training.their_arguments import taking_their_arguments
 
@@ -247,13 +248,13 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
     def _settle_metric(self, metrics: dict[str, Any]) -> None:
         """A trial may validate only now and then, so a plain "loss" yields to a later validation loss."""
         guessed = self.monitor is None and self._metric == "loss" and not self._monitor.report.stopped
-        if self._metric and not (guessed and _metrics.validation_loss(metrics)):
+        if self._metric and not (guessed and metric_names.validation_loss(metrics)):
             return
         # The experiment's own metric and mode are known to no stopper.
         tuned = next(
             (f.f_locals for f in frames_in("ray") if f.f_code.co_name == "run" and "metric" in f.f_locals), {}
         )
-        name = self.monitor or _metrics.validation_loss(metrics) or tuned.get("metric") or "loss"
+        name = self.monitor or metric_names.validation_loss(metrics) or tuned.get("metric") or "loss"
         if name in metrics:
             mode = self._direction(name, tuned.get("mode") if name == tuned.get("metric") else None)
             # The warm-up and the budget are for each trial.
@@ -266,7 +267,7 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
             self._finished = []
             return
         self._n_without += 1
-        validated = _metrics.is_validation(name) and any(map(_metrics.is_validation, metrics))
+        validated = metric_names.is_validation(name) and any(map(metric_names.is_validation, metrics))
         if validated or metrics.get("done") or self._n_without >= LONGEST_WAIT:
             raise self._missing(metrics)
 

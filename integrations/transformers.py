@@ -7,9 +7,9 @@ import warnings
 from pathlib import Path
 from typing import Any, cast
 
-from ssconverge import _metrics
 from ssconverge._extras import needs
-from ssconverge._schedules import NO_SCHEDULE
+from ssconverge._stopping import metric_names
+from ssconverge._stopping.schedules import NO_SCHEDULE
 
 with needs("transformers"):
     import torch
@@ -239,7 +239,7 @@ class SteadyStateCallback(NetworkAdapter, TrainerCallback):
             return None
         mode = "max" if args.greater_is_better else "min"
         may_be_default = args.greater_is_better != name.endswith("loss")
-        if may_be_default and not self.mode and _metrics.direction(name) not in (None, mode):
+        if may_be_default and not self.mode and metric_names.direction(name) not in (None, mode):
             raise ValueError(
                 f"greater_is_better is {args.greater_is_better}, which does not fit the name {name!r}; "
                 "correct it, or pass mode='min' or 'max'"
@@ -295,7 +295,7 @@ def _own_ideal(model: Any, name: str) -> float | None:
     """The library's own heads compute cross-entropies and squared errors."""
     head = type(model.get_base_model() if hasattr(model, "get_base_model") else model)
     is_own_loss = name == "eval_loss" and head.__module__.startswith("transformers.models.")
-    return _metrics.FilledIn(0) if is_own_loss else None
+    return metric_names.FilledIn(0) if is_own_loss else None
 
 
 def _prefixed(name: str | None) -> str | None:

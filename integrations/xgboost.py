@@ -9,8 +9,8 @@ from typing import Any
 
 import sklearn.metrics
 
-from ssconverge import _metrics
 from ssconverge._extras import needs
+from ssconverge._stopping import metric_names
 
 with needs("xgboost"):
     from xgboost import Booster
@@ -203,7 +203,7 @@ def _own_direction(metric: str, maximize: bool | None) -> str | None:
     if hasattr(sklearn.metrics, metric) and metric.endswith(("_score", "_error", "_loss", "_deviance")):
         is_higher = metric.endswith("_score") and metric != "davies_bouldin_score"
         return "max" if is_higher else "min"  # as scikit-learn names its metrics
-    return "max" if metric.split("@")[0] in ("pre", "ams") else _metrics.direction(metric)
+    return "max" if metric.split("@")[0] in ("pre", "ams") else metric_names.direction(metric)
 
 
 def _cut(model: Booster, rounds: int) -> Booster:

@@ -1,12 +1,12 @@
 """Stop an optimizer when what it still gains is small beside its own noise."""
 
-from ._observation import Observation
-from ._report import Reason, Report
-from ._rules.base import Facts
-from ._rules.forecast import Pace
+from ._offline.stretches import Stretch, find_stretches
 from ._saving.old_modules import install_finder as _install_finder
-from ._state import publish as _publish
-from ._stretches import Stretch, find_stretches
+from ._saving.stateful import publish as _publish
+from ._stopping.observation import Observation
+from ._stopping.report import Reason, Report
+from ._stopping.rules.base import Facts
+from ._stopping.rules.forecast import Pace
 from .detectors import (
     MACD,
     BayesianPartition,

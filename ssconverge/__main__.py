@@ -1,3 +1,3 @@
-from ._cli import main
+from ._offline.cli import main
 
 raise SystemExit(main())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ._state import NOT_DATA, Stateful, library_class, parameter_names
+from ._saving.stateful import NOT_DATA, Stateful, library_class, parameter_names
 
 
 class Configurable(Stateful):

@@ -10,18 +10,18 @@ from typing import Any, ClassVar, Literal
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._batch import MIN_BATCH_STEPS, RecordedCurve, take_batch
-from ._metrics import FilledIn, Guess
-from ._observation import Observation, objective, read_signal
 from ._options import Configurable, too_late
-from ._record import RunRecord
-from ._report import Reason, Report
-from ._reporting import make_report
-from ._rules import RULES
-from ._schedules import NO_SCHEDULE, Outlook, Wait
 from ._showing.progress import Progress
 from ._showing.text import singular
-from ._verdict import decide
+from ._stopping.batch import MIN_BATCH_STEPS, RecordedCurve, take_batch
+from ._stopping.metric_names import FilledIn, Guess
+from ._stopping.observation import Observation, objective, read_signal
+from ._stopping.record import RunRecord
+from ._stopping.report import Reason, Report
+from ._stopping.reporting import make_report
+from ._stopping.rules import RULES
+from ._stopping.schedules import NO_SCHEDULE, Outlook, Wait
+from ._stopping.verdict import decide
 from .detectors import Detector, Plateau
 from .detectors._base import fresh_copy
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._observation import Observation, from_replicates
 from ._options import Configurable
+from ._stopping.observation import Observation, from_replicates
 
 __all__ = ["RandomSubsetLoss", "RandomSubsetSSD", "WorstOfN"]
 

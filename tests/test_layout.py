@@ -53,17 +53,24 @@ def imports(files):
     ],
 )
 def test_every_way_to_import_is_seen(line):
-    (name,) = imports_in(line, ["ssconverge", "_rules"])
+    (name,) = imports_in(line, ["ssconverge", "_stopping"])
     assert home_of(name).startswith("ssconverge.monitor")
 
 
 @pytest.mark.parametrize(
     ("files", "barred"),
     [
-        ("ssconverge/_showing/*.py", "detectors|monitor|_report|_trace"),
-        ("ssconverge/detectors/*.py", "_showing|monitor"),
-        ("ssconverge/_rules/*.py", "detectors|monitor|_showing|_trace|_verdict|_report|_record|_schedules"),
-        ("ssconverge/_[!_]*.py", "monitor|integrations|_cli|_logs"),
+        ("ssconverge/_showing/*.py", "detectors|monitor|_stopping.report"),
+        ("ssconverge/detectors/*.py", "monitor"),
+        ("ssconverge/detectors/_[!t]*.py", "_showing"),
+        ("ssconverge/detectors/_t[!r]*.py", "_showing"),
+        (
+            "ssconverge/_stopping/rules/*.py",
+            "detectors|monitor|_showing|_stopping.(verdict|report|record|schedules)",
+        ),
+        ("ssconverge/_stopping/*.py", "monitor|integrations|_offline"),
+        ("ssconverge/_saving/*.py", "monitor|integrations|_offline"),
+        ("ssconverge/_[!_]*.py", "monitor|integrations|_offline"),
     ],
 )
 def test_imports_go_one_way(files, barred):
@@ -73,17 +80,18 @@ def test_imports_go_one_way(files, barred):
 
 def test_adapters_use_only_public_names_and_the_stated_helpers():
     stated = (ROOT / "docs/architecture.md").read_text().partition("**Of the core's private modules**")[2]
-    allowed = set(re.findall(r"`(_\w+)", stated.partition("\n\n")[0]))
-    names = imports("integrations/**/*.py")
-    assert {name.split(".")[1] for name in names if name.startswith("ssconverge._")} == allowed
-    assert not [name for name in names if re.match(r"ssconverge\.(_rules(?!\.pruning)|detectors)\b", name)]
+    allowed = set(re.findall(r"`(_[\w.]+)", stated.partition("\n\n")[0]))
+    private = r"ssconverge\.(_stopping\.rules\.\w+|_stopping\.\w+|_\w+|detectors)"
+    used = {found[1] for name in imports("integrations/**/*.py") if (found := re.match(private, name))}
+    assert used == allowed
 
 
 def test_nobody_reaches_into_a_monitor_or_its_detector():
     paths = [
         *ROOT.glob("integrations/**/*.py"),
-        *ROOT.glob("ssconverge/_cli/*.py"),
-        *(ROOT / f"ssconverge/{name}.py" for name in ("monitor", "_verdict", "_batch", "_reporting")),
+        *ROOT.glob("ssconverge/_offline/cli/*.py"),
+        *(ROOT / f"ssconverge/_stopping/{name}.py" for name in ("verdict", "batch", "reporting")),
+        ROOT / "ssconverge/monitor.py",
     ]
     assert not [
         path.name
@@ -95,7 +103,7 @@ def test_nobody_reaches_into_a_monitor_or_its_detector():
 def test_the_verdict_has_one_owner():
     """Other code may ask whether a reason is a certain one, but may not give one."""
     giving = re.compile(r"(return|else|=) ?Reason\.(STEADY|WORSENING|NON_FINITE)")
-    assert [path.name for path in SOURCE if giving.search(path.read_text())] == ["_verdict.py"]
+    assert [path.name for path in SOURCE if giving.search(path.read_text())] == ["verdict.py"]
 
 
 def test_importing_and_saving_load_no_migration():

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 from ssconverge import Detector, Monitor, Observation, Report, _checks
 from ssconverge._options import Configurable, too_late
+from ssconverge._saving.stateful import Stateful
 from ssconverge._showing.progress import Progress
-from ssconverge._state import Stateful
 
 from .guard import Guard
 from .runs import Run, Start

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ssconverge import _metrics
+from ssconverge._stopping import metric_names
 
 from .lifecycle import TrainingAdapter
 
@@ -28,7 +28,7 @@ class BoosterAdapter(TrainingAdapter):
         held_out = [
             i
             for i, (data, _) in enumerate(results)
-            if data not in trained_on and not _metrics.is_training(data)
+            if data not in trained_on and not metric_names.is_training(data)
         ]
         if not held_out:
             raise ValueError(

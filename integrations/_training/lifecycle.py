@@ -7,8 +7,9 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
-from ssconverge import Detector, Monitor, Report, _checks, _metrics
-from ssconverge._schedules import NO_SCHEDULE, Outlook
+from ssconverge import Detector, Monitor, Report, _checks
+from ssconverge._stopping import metric_names
+from ssconverge._stopping.schedules import NO_SCHEDULE, Outlook
 
 from .._common.adapter import Adapter
 from .._common.runs import Start
@@ -104,7 +105,7 @@ class TrainingAdapter(Adapter):
 
     def _wanted(self, names: Iterable[str]) -> str | None:
         """The name to watch. It may be missing from `names`."""
-        return self._metric or self.monitor or _metrics.validation_loss(names)
+        return self._metric or self.monitor or metric_names.validation_loss(names)
 
     def _missing(self, names: Iterable[str], wanted: str | None = None) -> ValueError:
         wanted = wanted or self._metric or self.monitor
@@ -114,7 +115,7 @@ class TrainingAdapter(Adapter):
         return ValueError(f"{what}; the metrics present are {sorted(names)}. Name one with monitor=")
 
     def _direction(self, name: str, framework_mode: str | None = None) -> str:
-        return self.mode or framework_mode or _metrics.choose_direction(name)
+        return self.mode or framework_mode or metric_names.choose_direction(name)
 
     def _watch(self, name: str, framework_mode: str | None = None, ideal: float | None = None) -> None:
         """Settle the metric, its direction and its ideal, if this is the first evaluation."""
@@ -125,7 +126,7 @@ class TrainingAdapter(Adapter):
 
     def _curve_monitor(self, name: str, mode: str, ideal: float | None = None) -> Monitor:
         if ideal is None or mode == "max":
-            ideal = _metrics.ideal(name, mode)
+            ideal = metric_names.ideal(name, mode)
         return self._new_monitor(kind="curve", mode=mode, name=name, unit=self._unit, ideal=ideal)
 
     def _update_budget(self, done: float, total: float | None) -> None:

@@ -18,7 +18,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ssconverge._schedules import differs
+from ssconverge._stopping.schedules import differs
 
 BUILTIN_NAMES = """abs all any bool dict divmod enumerate float int isinstance len list max min pow range
 reversed round sorted str sum tuple zip"""

@@ -9,8 +9,8 @@ from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar, Self
 
 from ssconverge import Detector, Monitor, _checks
-from ssconverge._observation import is_finite, read
-from ssconverge._schedules import NO_SCHEDULE, Outlook
+from ssconverge._stopping.observation import is_finite, read
+from ssconverge._stopping.schedules import NO_SCHEDULE, Outlook
 
 from .._common.runs import Start
 from .average import Average, already_averaged

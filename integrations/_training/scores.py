@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ssconverge import _metrics
+from ssconverge._stopping import metric_names
 
 N_COMPARED = 3  # the latest evaluations, whose median is compared with the restored one
 MIN_RELATIVE_GAIN = 0.02
@@ -28,8 +28,8 @@ class OtherScores:
     def add(self, position: int, metrics: Mapping[str, Any]) -> None:
         for name, value in metrics.items():
             if name not in self._is_score:
-                is_validation = isinstance(name, str) and _metrics.is_validation(name)
-                self._is_score[name] = is_validation and _metrics.direction(name) == "max"
+                is_validation = isinstance(name, str) and metric_names.is_validation(name)
+                self._is_score[name] = is_validation and metric_names.direction(name) == "max"
             is_number = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
             if self._is_score[name] and is_number and math.isfinite(value):
                 self._values.setdefault(name, {})[position] = float(value)
@@ -45,7 +45,7 @@ class OtherScores:
             changes = np.abs(np.diff([then, *later], 2))
             noise = np.median(changes) / MEDIAN_SECOND_DIFFERENCE_SIGMAS if changes.size > 1 else 0.0
             least = MIN_RELATIVE_GAIN * abs(now)
-            if _metrics.ideal(name, "max") == 1 and now <= 1:
+            if metric_names.ideal(name, "max") == 1 and now <= 1:
                 least = min(least, MIN_SHARE_OF_ERRORS * (1 - then))
             if now - then > max(SIGNIFICANT_SIGMAS * noise, least):
                 return (

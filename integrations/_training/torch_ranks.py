@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from ssconverge import Observation
-from ssconverge._schedules import Outlook, Wait
+from ssconverge._stopping.schedules import Outlook, Wait
 
 
 def _distributed() -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch.optim import lr_scheduler as kinds
 
-from ssconverge._schedules import JUMP_FACTOR, Outlook, Wait
+from ssconverge._stopping.schedules import JUMP_FACTOR, Outlook, Wait
 
 from .._common.callers import private
 from .look_ahead import Unreadable, changes_ahead, harmless_copy

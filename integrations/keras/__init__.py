@@ -1,7 +1,7 @@
 """Steady-state stopping for Keras 3."""
 
 from ssconverge._extras import needs as _needs
-from ssconverge._state import publish as _publish
+from ssconverge._saving.stateful import publish as _publish
 
 with _needs("keras"):
     from ._callback import SteadyStateCallback

@@ -11,8 +11,8 @@ from typing import Any
 import keras
 import numpy as np
 
-from ssconverge import _metrics
-from ssconverge._schedules import NO_SCHEDULE
+from ssconverge._stopping import metric_names
+from ssconverge._stopping.schedules import NO_SCHEDULE
 
 from .._common.callers import caller_locals, calling_object, private, warn_not_found
 from .._common.runs import Start
@@ -237,8 +237,8 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
         """0 for the model's loss, if that is made of cross-entropies and errors alone."""
         losses = keras.tree.flatten(getattr(self.model, "loss", None))
         names = [getattr(loss, "name", None) or getattr(loss, "__name__", str(loss)) for loss in losses]
-        certain = names and all(_metrics.ideal(str(item), "min") == 0 for item in names)
-        return _metrics.FilledIn(0) if name.removeprefix("val_") == "loss" and certain else None
+        certain = names and all(metric_names.ideal(str(item), "min") == 0 for item in names)
+        return metric_names.FilledIn(0) if name.removeprefix("val_") == "loss" and certain else None
 
 
 class _Fit:

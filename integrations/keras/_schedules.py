@@ -9,7 +9,7 @@ from typing import Any
 
 import keras
 
-from ssconverge._schedules import NO_SCHEDULE, Outlook, Wait, differs
+from ssconverge._stopping.schedules import NO_SCHEDULE, Outlook, Wait, differs
 
 from .._common.callers import private
 from .._training.look_ahead import Unreadable, changes_ahead, harmless_copy

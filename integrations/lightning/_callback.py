@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import torch
 
 from ssconverge import Reason
-from ssconverge._schedules import NO_SCHEDULE
+from ssconverge._stopping.schedules import NO_SCHEDULE
 
 from .._common.callers import warn_not_found
 from .._common.runs import Start, position_after

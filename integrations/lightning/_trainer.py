@@ -7,7 +7,7 @@ import importlib
 import math
 from typing import Any
 
-from ssconverge._schedules import Outlook
+from ssconverge._stopping.schedules import Outlook
 
 from .._common.callers import caller_locals, private, warn_not_found
 from .._training.average import SHARDED, already_averaged

@@ -1,6 +1,6 @@
 """Steady-state stopping for Optuna studies, pruning of their trials, and a better answer under noise."""
 
-from ssconverge._state import publish as _publish
+from ssconverge._saving.stateful import publish as _publish
 
 from ._callback import SteadyStateCallback
 from ._confirm import ConfirmedBest, confirm_best

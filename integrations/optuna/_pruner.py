@@ -13,7 +13,7 @@ from optuna.pruners import BasePruner
 from optuna.trial import FrozenTrial, TrialState
 
 from ssconverge import _checks
-from ssconverge._rules import pruning
+from ssconverge._stopping.rules import pruning
 
 from ._replay import is_complete_and_feasible, signs_of
 

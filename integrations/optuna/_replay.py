@@ -14,7 +14,7 @@ from optuna.trial import FixedTrial, FrozenTrial, TrialState
 
 from ssconverge import Monitor, Observation, Report
 from ssconverge._saving.codec import Part
-from ssconverge._verdict import Ending
+from ssconverge._stopping.verdict import Ending
 
 from ._space import Space, scaled_params
 

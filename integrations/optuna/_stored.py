@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from optuna import Study, samplers
 
 from ssconverge import Observation
-from ssconverge._observation import from_replicates, is_finite
+from ssconverge._stopping.observation import from_replicates, is_finite
 
 _DRAWS = "ssconverge:v1:"  # and the trial's number
 _SAMPLER = "ssconverge:sampler"

@@ -5,7 +5,7 @@ It returns scipy's ``OptimizeResult`` with two additions: the ``report``, and ``
 error of ``fun``. That is 0 for an exact objective, and NaN if it was not measured.
 """
 
-from ssconverge._state import publish as _publish
+from ssconverge._saving.stateful import publish as _publish
 
 from ._callback import SteadyStateCallback
 from ._evolution import differential_evolution

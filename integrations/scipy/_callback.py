@@ -14,7 +14,7 @@ from scipy.optimize import OptimizeResult
 
 from ssconverge import Detector, Report, _checks
 from ssconverge._showing.progress import Progress
-from ssconverge._verdict import Ending
+from ssconverge._stopping.verdict import Ending
 from ssconverge.monitor import Kind
 
 from .._common.adapter import Signal, SignalAdapter

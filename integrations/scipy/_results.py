@@ -13,7 +13,7 @@ from ssconverge import Reason
 from ssconverge._noisy import relative_offset
 from ssconverge._noisy.search import LUCKY_DIP_SIGMAS, N_FINAL_DRAWS, Answer
 from ssconverge._noisy.trust_region import N_QUIET_STEPS
-from ssconverge._verdict import Ending
+from ssconverge._stopping.verdict import Ending
 
 from ._objective import Objective
 from ._session import Session

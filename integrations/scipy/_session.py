@@ -25,7 +25,7 @@ from ssconverge._checks import Floats
 from ssconverge._noisy import relative_offset
 from ssconverge._noisy.signal_predictor import SignalPredictor
 from ssconverge._saving.codec import Part
-from ssconverge._verdict import Ending
+from ssconverge._stopping.verdict import Ending
 
 from .._common.adapter import Signal, measure
 from ._region import TOLERANCE

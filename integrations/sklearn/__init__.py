@@ -1,6 +1,6 @@
 """Steady-state stopping for scikit-learn estimators that train by epochs, or grow by trees."""
 
-from ssconverge._state import publish as _publish
+from ssconverge._saving.stateful import publish as _publish
 
 from ._wrappers import SteadyStateClassifier, SteadyStateRegressor
 

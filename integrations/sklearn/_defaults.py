@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from ssconverge import _metrics
+from ssconverge._stopping import metric_names
 
 from ._linear import LINEAR_MODELS, is_sgd_classifier
 from ._networks import NETWORKS
@@ -29,7 +29,7 @@ def for_loss(estimator: Any, y: Any, holds_out: bool) -> dict[str, Any]:
     options: dict[str, Any] = {}
     # On the rows that a classifier is trained on, mere confidence lowers the loss for ever.
     if holds_out or not is_classifier(estimator):
-        options["ideal"] = _metrics.FilledIn(0)
+        options["ideal"] = metric_names.FilledIn(0)
     if isinstance(estimator, NETWORKS):
         # Unlike the plain estimator's, ours shrinks with the targets.
         scale = 1.0 if is_classifier(estimator) else min(np.var(y, axis=0).mean(), 1.0)
@@ -41,9 +41,9 @@ def for_scorer(scoring: Any) -> dict[str, Any]:
     """More of a score is better, so errors come negated."""
     name = scoring if isinstance(scoring, str) else ""
     options: dict[str, Any] = {"name": name, "mode": "max", "likely_ideal": 0}
-    ideal = _metrics.ideal(name.removeprefix("neg_"), "min" if name.startswith("neg_") else "max")
+    ideal = metric_names.ideal(name.removeprefix("neg_"), "min" if name.startswith("neg_") else "max")
     if ideal is not None:  # no mere guess, since the scales of scikit-learn's scorers are known
-        options["ideal"] = _metrics.FilledIn(ideal)
+        options["ideal"] = metric_names.FilledIn(ideal)
     return options
 
 

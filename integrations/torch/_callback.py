@@ -10,9 +10,10 @@ from typing import Any, Self
 
 import torch
 
-from ssconverge import Detector, _checks, _metrics
-from ssconverge._observation import read
-from ssconverge._schedules import Outlook
+from ssconverge import Detector, _checks
+from ssconverge._stopping import metric_names
+from ssconverge._stopping.observation import read
+from ssconverge._stopping.schedules import Outlook
 
 from .._training.their_arguments import taking_their_arguments
 from .._training.torch_schedules import n_steps_taken, outlook, unwrapped
@@ -114,7 +115,7 @@ class SteadyStateCallback(Loop):
         wait_for_schedule: bool = True,
     ) -> None:
         if mode is _UNSAID:
-            mode = _metrics.choose_direction(_checks.text("monitor", monitor or "loss"))
+            mode = metric_names.choose_direction(_checks.text("monitor", monitor or "loss"))
         _checks.choice("mode", mode, ("min", "max"))
         self.sync = _checks.flag("sync", sync)
         super().__init__(
@@ -158,10 +159,10 @@ class SteadyStateCallback(Loop):
         self._hook_up()
 
     def _change_option(self, name: str, value: object) -> None:
-        is_mode_from_name = self.mode == _metrics.direction(self.monitor or "loss")
+        is_mode_from_name = self.mode == metric_names.direction(self.monitor or "loss")
         super()._change_option(name, value)
         if name == "monitor" and is_mode_from_name:
-            self.mode = _metrics.choose_direction(self.monitor or "loss")
+            self.mode = metric_names.choose_direction(self.monitor or "loss")
         if name == "average":
             self._hook_up()
 
@@ -246,7 +247,7 @@ class SteadyStateCallback(Loop):
         self._check_parts()
         logged = value if isinstance(value, Mapping) else None
         if logged is not None:
-            name = self.monitor or _metrics.validation_loss(value)
+            name = self.monitor or metric_names.validation_loss(value)
             if name not in value:
                 raise self._missing(value, name)
             value = value[name]

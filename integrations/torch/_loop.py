@@ -11,7 +11,7 @@ from typing import Any, Self
 import torch
 
 from ssconverge import _checks
-from ssconverge._schedules import Outlook
+from ssconverge._stopping.schedules import Outlook
 
 from .._common.guard import Guard
 from .._common.runs import Start

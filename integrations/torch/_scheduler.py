@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ssconverge import Detector, State, _checks
-from ssconverge._observation import read
+from ssconverge._stopping.observation import read
 
 from .._training.their_arguments import taking_their_arguments
 from .._training.torch_schedules import outlook

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import ClassVar
 
-from .._observation import Observation
 from .._saving.codec import Part
+from .._stopping.observation import Observation
 
 MAX_GROWTH = 8  # of the run, before the noise of an exact multiple of the objective is measured anew
 

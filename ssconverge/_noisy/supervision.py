@@ -6,7 +6,7 @@ import math
 from array import array
 
 from .._checks import Floats
-from .._rules.solver import STALL_CAUTION
+from .._stopping.rules.solver import STALL_CAUTION
 from .noise import N_REPEATS, estimate_noise, repeat, standard_deviation
 from .problem import Problem
 from .roughness import estimate_roughness, is_rough

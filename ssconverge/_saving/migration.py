@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._state import saved_name
 from .codec import encode
+from .stateful import saved_name
 
 Saved = dict[str, Any]
 

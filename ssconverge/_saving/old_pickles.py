@@ -9,9 +9,9 @@ import importlib
 from collections.abc import Mapping
 from typing import Any
 
-from .._state import NOT_DATA, Stateful, saved_class, saved_name
 from .codec import encode
 from .migration import Saved
+from .stateful import NOT_DATA, Stateful, saved_class, saved_name
 
 # Every private attribute that those objects had. Any other belongs to a user's subclass.
 OUR_ATTRIBUTES = set(

@@ -1,7 +1,6 @@
 """Detectors answer one question: is this stream steady?"""
 
-from .._rules.state import State
-from .._trace import Trace
+from .._stopping.state import State
 from ._base import Detector
 from ._calibration import thresholds
 from ._fourpoint import FourPoint
@@ -13,6 +12,7 @@ from ._rarray import RArray
 from ._rfilter import RFilter
 from ._sequencer import Sequencer
 from ._slope import BayesianSlope
+from ._trace import Trace
 from ._vote import Vote
 from ._xbarr import XBarR
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .. import _checks
-from .._observation import Observation, read
-from .._rules.base import Facts
-from .._rules.forecast import Pace
-from .._rules.state import STATES, State
-from .._state import Stateful
-from .._trace import Trace
+from .._saving.stateful import Stateful
+from .._stopping.observation import Observation, read
+from .._stopping.rules.base import Facts
+from .._stopping.rules.forecast import Pace
+from .._stopping.state import STATES, State
+from ._trace import Trace
 from ._types import Samples
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._observation import Observation
-from .._rules.state import State
+from .._stopping.observation import Observation
+from .._stopping.state import State
 from ._base import one_row, rows
 from ._compiled import call
 from ._partition_recursion import MIN_RELATIVE_VARIANCE, N_COLUMNS, ORIGIN, PSI_START, SCALE, recursion

@@ -11,8 +11,8 @@ import math
 import numpy as np
 
 from .._checks import Floats
-from .._rules.blocks import SECOND_DIFFERENCE_SIGMAS
-from .._rules.state import STEADY, TRANSIENT
+from .._stopping.rules.blocks import SECOND_DIFFERENCE_SIGMAS
+from .._stopping.state import STEADY, TRANSIENT
 from ._segmenter import (
     CONFIDENCE,
     FILTERED,

@@ -6,13 +6,13 @@ import math
 from typing import Any, ClassVar
 
 from .. import _checks
-from .._observation import Observation, is_finite, objective, read
 from .._options import Configurable
-from .._rules import rule_for
-from .._rules.base import Facts, Finding, Trend
-from .._rules.blocks import Blocks
-from .._rules.state import State
-from .._verdict import apply_rule
+from .._stopping.observation import Observation, is_finite, objective, read
+from .._stopping.rules import rule_for
+from .._stopping.rules.base import Facts, Finding, Trend
+from .._stopping.rules.blocks import Blocks
+from .._stopping.state import State
+from .._stopping.verdict import apply_rule
 from ._base import Detector, Explanation
 
 PLAIN_STEP = Observation(0.0)  # all that a bare number says of its run

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from .. import _checks
 from .._options import Configurable
-from .._rules.state import STATES, State
-from .._trace import Trace
+from .._stopping.state import STATES, State
 from ._base import Detector, Explanation, fresh_copy
+from ._trace import Trace
 from ._types import Samples
 
 CONFIDENCE = 0.9  # alpha: STEADY means that the probability index is above it

@@ -8,8 +8,8 @@ from typing import ClassVar
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._observation import Observation
-from .._rules.state import State
+from .._stopping.observation import Observation
+from .._stopping.state import State
 from ._base import Detector, Explanation, fresh_copy
 from ._fourpoint import FourPoint
 from ._types import Samples

@@ -10,8 +10,8 @@ from typing import ClassVar
 import numpy as np
 
 from .. import _checks
-from .._observation import Observation, read
-from .._rules.state import STATES, State
+from .._stopping.observation import Observation, read
+from .._stopping.state import STATES, State
 from ._compiled import call
 from ._conditioning import HOLD_LENGTH, STREAM_SIZE
 from ._segmenter import CONFIDENCE, FILTERED, STATE_CODE, Segmenter

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from .._checks import Floats
-from .._rules.blocks import SECOND_DIFFERENCE_SIGMAS
-from .._rules.state import STEADY, TRANSIENT
+from .._stopping.rules.blocks import SECOND_DIFFERENCE_SIGMAS
+from .._stopping.state import STEADY, TRANSIENT
 from ._conditioning import HOLD_LENGTH, N_ADMITTED, WINDOW_SAMPLES, admit, ramp_lead, refit_filter, whitened
 from ._segmenter import (
     CONFIDENCE,

@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _checks
-from .._observation import Observation, read
 from .._options import Configurable
-from .._rules.state import STATES, State
-from .._trace import Trace
+from .._stopping.observation import Observation, read
+from .._stopping.state import STATES, State
 from ._base import Detector, Explanation
 from ._compiled import compiled
 from ._interval import CALIBRATION_SIZES, estimate_interval
+from ._trace import Trace
 from ._types import Buffer, Samples
 
 Settings = tuple[float, ...]

@@ -6,7 +6,7 @@ from typing import TypeAlias
 from numpy.typing import ArrayLike
 
 from .._checks import Floats
-from .._observation import Observation
+from .._stopping.observation import Observation
 
 Samples: TypeAlias = ArrayLike | Iterable[float | Observation]  # the input of `run`
 Buffer: TypeAlias = MutableSequence[float] | Floats  # a list in plain Python, an array in compiled code

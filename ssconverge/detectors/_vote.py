@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import _checks
-from .._observation import Observation
 from .._options import Configurable
-from .._rules.state import STATES, STEADY, TRANSIENT, UNDECIDED, State
-from .._trace import Trace
+from .._stopping.observation import Observation
+from .._stopping.state import STATES, STEADY, TRANSIENT, UNDECIDED, State
 from ._base import Detector, Explanation, fresh_copy, one_row, rows
 from ._calibration import thresholds
 from ._fourpoint import FourPoint
+from ._trace import Trace
 from ._types import Samples
 
 

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from ssconverge._cli import main
+from ssconverge._offline.cli import main
 
 
 @pytest.fixture

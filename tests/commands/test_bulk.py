@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ssconverge as ssc
-from ssconverge._logs import read
+from ssconverge._offline.logs import read
 
 SIZE = 15_000
 T = np.arange(SIZE)

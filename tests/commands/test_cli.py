@@ -14,7 +14,7 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 from tensorboard.summary import Writer
 
 import ssconverge as ssc
-from ssconverge import _logs
+from ssconverge._offline import logs as _logs
 from ssconverge.integrations.optuna import SteadyStateCallback
 
 from ..helpers import decay, replay

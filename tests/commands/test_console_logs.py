@@ -7,7 +7,7 @@ import logging
 import optuna
 import pytest
 
-from ssconverge._logs import LogError, choice, read
+from ssconverge._offline.logs import LogError, choice, read
 
 LOSSES = [round(1 / epoch, 4) for epoch in range(1, 21)]
 BAR = "\r 7%|\u258b         | 40/600 [00:00<00:00, 721.55it/s]"

@@ -8,7 +8,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from ssconverge import _logs
+from ssconverge._offline import logs as _logs
 
 RNG = np.random.default_rng(0)
 FLOW, LEVEL = RNG.normal(25, 0.1, 200).round(3), RNG.normal(2, 0.01, 200).round(4)

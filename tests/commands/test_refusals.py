@@ -7,7 +7,7 @@ import numpy as np
 import optuna
 import pytest
 
-from ssconverge._cli import main
+from ssconverge._offline.cli import main
 
 LOSS = "step,loss\n" + "".join(f"{step},{0.5**step}\n" for step in range(12))
 NOISE = np.random.default_rng(0).normal(size=(300, 8)).round(3)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import sklearn.metrics
 
-from ssconverge._metrics import choose_direction, direction, ideal
+from ssconverge._stopping.metric_names import choose_direction, direction, ideal
 
 
 def wrong_directions(truth):

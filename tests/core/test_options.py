@@ -8,7 +8,7 @@ import optuna
 import pytest
 
 import ssconverge as ssc
-from ssconverge._metrics import ideal as guess_ideal
+from ssconverge._stopping.metric_names import ideal as guess_ideal
 from ssconverge.integrations.optuna import SteadyStateCallback
 
 from ..helpers import STRICT, decay, replay, through_json

@@ -6,8 +6,8 @@ from scipy import optimize, stats
 from scipy.signal import lfilter
 
 import ssconverge as ssc
-from ssconverge._rules.blocks import Blocks
-from ssconverge._rules.slope import line
+from ssconverge._stopping.rules.blocks import Blocks
+from ssconverge._stopping.rules.slope import line
 from ssconverge.integrations.scipy import SteadyStateCallback, minimize
 
 from ..helpers import Counted, decay, replay

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ssconverge as ssc
-from ssconverge._metrics import direction, ideal, validation_loss
+from ssconverge._stopping.metric_names import direction, ideal, validation_loss
 
 from ..helpers import decay, replay, through_json
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 import ssconverge as ssc
-from ssconverge._rules.leaderboard import Leaderboard
+from ssconverge._stopping.rules.leaderboard import Leaderboard
 from ssconverge.integrations.scipy import SteadyStateCallback
 
 from ..helpers import through_json

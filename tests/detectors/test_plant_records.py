@@ -6,8 +6,8 @@ import pytest
 
 import ssconverge as ssc
 from benchmarks import faults, plants
-from ssconverge._stretches import pelt
-from ssconverge._stretches.noise import NoiseModel
+from ssconverge._offline.stretches import pelt
+from ssconverge._offline.stretches.noise import NoiseModel
 
 STEADY, UNDECIDED = ssc.State.STEADY, ssc.State.UNDECIDED
 

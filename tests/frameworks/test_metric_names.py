@@ -14,7 +14,7 @@ from catboost import CatBoostError
 from catboost.core import is_maximizable_metric, is_minimizable_metric
 from catboost.metrics import BuiltinMetric
 
-from ssconverge._metrics import direction, ideal
+from ssconverge._stopping.metric_names import direction, ideal
 
 from ..core.test_metric_names import count_decided, wrong_directions
 

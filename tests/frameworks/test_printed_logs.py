@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xgboost
 
-from ssconverge._cli import main
+from ssconverge._offline.cli import main
 
 ROUNDS = 40
 X = np.random.default_rng(0).normal(size=(450, 4))

@@ -1,0 +1,1 @@
+"""How a stop is made: the record of a run, the rule for its kind, the verdict and the report."""

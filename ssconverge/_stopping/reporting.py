@@ -1,0 +1,88 @@
+"""Makes the `Report` of a run: its forecast, and its evidence in words."""
+
+from __future__ import annotations
+
+import math
+
+from .record import RunRecord
+from .report import WAITS_FOR, Reason, Report, View
+from .rules.forecast import Pace
+from .schedules import Wait
+from .state import State
+from .verdict import has_reached_ideal
+
+WAIT_WORDS = {
+    Wait.RATE_CHANGE: "a scheduled change of the learning rate",
+    Wait.RATE_DROP: "a scheduled drop of the learning rate",
+    Wait.END_OF_DECAY: "the learning rate to finish its decay",
+    Wait.RATE_CUT: "another cut of the learning rate",
+    Wait.END_OF_HIGH_RATE: "the learning rate to come down again",
+}
+
+
+def make_report(run: RunRecord, name: str, unit: str) -> Report:
+    explanation = run.detector.explain_verdict()
+    n_steps = len(run.history.values)
+    budget = run.facts.budget
+    steps_left = None if budget is None or n_steps > budget else budget - n_steps
+    expected_gain, gain_bound = _forecast(
+        run, explanation.pace, n_steps if steps_left is None else steps_left
+    )
+    longer_run = _forecast(run, explanation.pace, n_steps) if steps_left == 0 else (None, None)
+    has_best = run.best_step >= 0
+    view = View(
+        run.history,
+        run.best_step,
+        mode="min" if run.sign > 0 else "max",
+        statistic=(explanation.statistic, explanation.threshold),
+        name=name,
+        unit=unit,
+        left=steps_left,
+        average=run.facts.average,
+        best_label=run.best_label,
+        longer_run=longer_run,
+    )
+    return Report(
+        reason=run.reason,
+        n_steps=n_steps,
+        best_step=run.best_step if has_best else None,
+        best_value=run.sign * run.best_loss if has_best else None,
+        extra_evals=run.extra_evals,
+        evidence=_evidence(run, explanation.text),
+        expected_gain=expected_gain,
+        gain_bound=gain_bound,
+        _view=view,
+    )
+
+
+def _forecast(run: RunRecord, pace: Pace | None, steps: int) -> tuple[float, float] | tuple[None, None]:
+    """The expected gain in so many more steps, and its bound. No forecast sees past a jump of the rate."""
+    is_jump_ahead = run.schedule.waiting_for in (Wait.RATE_CHANGE, Wait.RATE_DROP)
+    if pace is None or is_jump_ahead or run.reason is Reason.NON_FINITE:
+        return None, None
+    distance = math.inf if run.facts.ideal is None else max(run.best_loss - run.facts.ideal, 0.0)
+    bound = min(pace.bound_in(steps), distance)
+    if not math.isfinite(bound):
+        return None, None
+    return min(pace.gain_in(steps), distance), bound
+
+
+def _evidence(run: RunRecord, from_detector: str) -> str:
+    if run.reason is Reason.NON_FINITE:
+        return f"The last {run.n_non_finite} values were not finite."
+    ideal = run.facts.ideal
+    if ideal is not None and run.reason is Reason.STEADY and has_reached_ideal(run):
+        if run.best_loss > ideal:
+            return f"The best value is within min_gain of the ideal, {run.sign * ideal:g}."
+        verb = "is" if run.best_loss == ideal else "has passed"
+        return f"The best value {verb} the ideal, {run.sign * ideal:g}."
+    if run.warmup and len(run.history.values) <= run.warmup:
+        return f"The first {run.warmup} steps are warm-up, and no evidence."
+    if run.opening.count > 1:
+        return "Every value so far is the same, which is no evidence of convergence."
+    if len(run.history.values) == run.facts.budget and run.detector.state is State.UNDECIDED:
+        return "The budget ended before it was clear whether the objective had settled."
+    wait = run.schedule.waiting_for
+    if wait is None:
+        return from_detector
+    return f"{from_detector}{WAITS_FOR}{WAIT_WORDS[wait] if isinstance(wait, Wait) else wait}."

@@ -1,0 +1,170 @@
+"""The one place where a stop is made or refused. Rules, detectors, schedules and adapters give evidence.
+
+The order is always the same: wait until there is evidence, test for a reason to stop, and veto a stop that
+something speaks against. `decide` does that at each step of a run, with the detector as its main test.
+`apply_rule` does it inside the default detector, which looks only at the end of each block of steps.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import ClassVar
+
+from .._saving.codec import Part
+from .observation import Observation
+from .record import OpeningRepeats, RunRecord
+from .report import Reason, Report
+from .rules.base import Finding, Rule, Trend, compare
+from .rules.curve import ENOUGH_SHARE_OF_BUDGET, MIN_STEPS_FOR_NOISE
+from .rules.forecast import LARGE_FORECAST_SHARE
+from .rules.slope import SLOW_START_STEPS
+from .schedules import NO_SCHEDULE, Outlook, Wait
+from .state import State
+
+MAX_NON_FINITE_STEPS = 5  # in a row: an overflow in mixed precision can spoil a step or two, and heal
+LUCKY_BEST_SIGMAS = 3.0  # the best of many noisy values is about this much too good
+
+
+def decide(run: RunRecord, step: float | Observation, outlook: Outlook, label: str) -> Reason:
+    """Add a step to the run, and return the verdict on it."""
+    schedule = run.schedule
+    values = run.history.values
+    if outlook.lr is not None and schedule.add(outlook.lr, outlook, run.best_loss, values):
+        run.detector.restart_evidence()
+    run.facts.n_steps = len(values) + 1
+    loss = run.loss_of(step)
+
+    # Wait: the detector sees only the steps that are evidence.
+    state = run.detector.update(step) if _is_evidence(run, step, loss) else State.UNDECIDED
+    run.add(loss, math.nan if state is State.UNDECIDED else run.detector.statistic, label)
+    schedule.waiting_for = None if outlook is NO_SCHEDULE else _pending(run, outlook)
+
+    # Test, and veto. No veto keeps a run going that has diverged.
+    if run.n_non_finite >= MAX_NON_FINITE_STEPS and run.facts.n_steps > run.warmup:
+        return Reason.NON_FINITE
+    if isinstance(outlook.hold, str):  # the caller's own veto
+        return Reason.RUNNING
+    if run.facts.ideal is not None and has_reached_ideal(run, step):
+        return Reason.STEADY
+    if state is State.STEADY:
+        return _unless_schedule_vetoes(run)
+    return Reason.RUNNING
+
+
+def _is_evidence(run: RunRecord, step: float | Observation, loss: float) -> bool:
+    """NaN is none, nor is the warm-up, nor a repeat of the opening value, which is counted here."""
+    if math.isnan(loss):
+        return False
+    is_warm = run.facts.n_steps > run.warmup
+    may_repeat = run.opening.count != OpeningRepeats.OVER and (is_warm or run.reader.is_search)
+    if may_repeat and run.opening.add(step):
+        run.detector.reset()  # which has seen the first of them
+        return False
+    return is_warm
+
+
+def _pending(run: RunRecord, outlook: Outlook) -> Wait | str | None:
+    """What a plateau at this step has to wait for."""
+    if isinstance(outlook.hold, str):
+        return outlook.hold
+    return run.schedule.change_ahead(outlook, run.best_loss, run.facts.n_steps, run.facts.average)
+
+
+def has_reached_ideal(run: RunRecord, step: float | Observation = 0.0) -> bool:
+    """Whether the best value is the ideal, or so near it that the rest is nothing to the user."""
+    ideal = run.facts.ideal
+    if ideal is None or run.best_is_from_warm_up():
+        return False
+    if run.ideal_is_guess and run.facts.n_steps - run.best_step <= _steps_to_trust_a_guess(run):
+        return False
+    noise = step.scatter if isinstance(step, Observation) and step.scatter else 0.0
+    return run.best_loss <= ideal or run.best_loss + LUCKY_BEST_SIGMAS * noise <= ideal + run.facts.min_gain
+
+
+def _steps_to_trust_a_guess(run: RunRecord) -> float:
+    """So long must it stand unbeaten: an accuracy of 1 may be 1%, and the first of many at chance."""
+    if run.best_step > 0:
+        return MIN_STEPS_FOR_NOISE
+    slow_start = min(SLOW_START_STEPS, ENOUGH_SHARE_OF_BUDGET * (run.facts.budget or math.inf))
+    return max(slow_start, MIN_STEPS_FOR_NOISE)
+
+
+def _unless_schedule_vetoes(run: RunRecord) -> Reason:
+    """The verdict on a step at which the detector has found a reason to stop."""
+    schedule = run.schedule
+    found = run.detector.explain_verdict()
+    if found.worsening and schedule.is_high_since_best(run.facts.n_steps):
+        schedule.waiting_for = Wait.END_OF_HIGH_RATE
+    elif found.despite_schedule:
+        schedule.waiting_for = None
+    if schedule.waiting_for is not None:
+        return Reason.RUNNING
+    return Reason.WORSENING if found.worsening else Reason.STEADY
+
+
+def apply_rule(rule: Rule) -> Finding:
+    """What the rule for a kind of run finds at the end of a block."""
+    if waiting := rule.wait():
+        return waiting
+    finding = _nearest_to_a_stop(rule.tests())
+    if not finding.is_reason_to_stop:
+        return finding
+    return rule.veto(finding) or _forecast_veto(rule, finding) or finding
+
+
+def _nearest_to_a_stop(findings: list[Finding | None]) -> Finding:
+    given = [finding for finding in findings if finding is not None]
+    known = [finding for finding in given if finding.trend is not Trend.UNKNOWN]
+    return min(known, key=lambda finding: finding.statistic) if known else given[0]
+
+
+def _forecast_veto(rule: Rule, finding: Finding) -> Finding | None:
+    """No run is called steady while as many steps again are expected to gain much.
+
+    The budget has no part in this, so that a very high one delays no stop. Nor has `caution`: this is a
+    last guard behind the tests, whose tolerances are far smaller.
+    """
+    pace = None if finding.trend is Trend.FAR_ABOVE_BEST else rule.pace()
+    if pace is None:
+        return None
+    best = rule.blocks.whole.best_value
+    floor = rule.floor()
+    gain = pace.per_doubling
+    if floor is None:
+        scale = max(rule.blocks.top - best, rule.step.noise or 0.0)  # the progress, or a study's range
+    else:
+        scale = rule.blocks.distance(best, floor)
+        gain = min(gain, best - floor)
+    tolerance = max(LARGE_FORECAST_SHARE * scale, rule.step.scatter or 0.0, rule.facts.min_gain)
+    if gain <= tolerance:
+        return None
+    return compare(
+        gain, tolerance, f"As many steps again would gain about {gain:.3g}, which is too much to leave."
+    )
+
+
+class Ending(Part):
+    """What an adapter knows of a run that no step shows, such as that a study has tried every point."""
+
+    _fields: ClassVar = {name: name for name in ("evidence", "is_done", "is_vetoed", "best_value")}
+
+    def __init__(self, evidence: str = "", *, is_done: bool = False, is_vetoed: bool = False) -> None:
+        self.evidence = evidence  # in place of the monitor's
+        self.is_done = is_done
+        self.is_vetoed = is_vetoed
+        self.best_value = math.nan  # of the answer, where that is not the best step's
+
+    def apply_to(self, report: Report) -> Report:
+        """The monitor's report, with the verdict that follows from both."""
+        if self.evidence and self.evidence != report.evidence:  # the forecast went with that evidence
+            view = replace(report._view, longer_run=(None, None))
+            report = replace(report, evidence=self.evidence, expected_gain=None, gain_bound=None, _view=view)
+        if not math.isnan(self.best_value) and self.best_value != report.best_value and report.n_steps:
+            view = replace(report._view, best_index=report.n_steps - 1)
+            report = replace(report, best_value=self.best_value, best_step=report.n_steps - 1, _view=view)
+        if self.is_vetoed:
+            return replace(report, reason=Reason.RUNNING)
+        if self.is_done:
+            return replace(report, reason=Reason.STEADY)
+        return report
