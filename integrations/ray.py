@@ -94,6 +94,11 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         "iterations": "_iterations",
         "courses": "_courses",
     }
+    _validators: ClassVar = {
+        **TrainingAdapter._validators,
+        "prune": _checks.flag,
+        "experiment": _checks.flag,
+    }
 
     @taking_their_arguments
     def __init__(
@@ -113,8 +118,8 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         wait_for_schedule: bool = True,
         prune: bool = False,
     ) -> None:
-        self.prune = _checks.flag("prune", prune)
-        self.experiment = _checks.flag("experiment", experiment)
+        self.prune = prune
+        self.experiment = experiment
         super().__init__(
             monitor=monitor,
             mode=mode,

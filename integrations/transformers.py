@@ -291,7 +291,7 @@ def _is_checkpoint_of(folder: Path, state: TrainerState) -> bool:
     return json.dumps(history, sort_keys=True) == json.dumps(state.log_history, sort_keys=True)
 
 
-def _own_ideal(model: Any, name: str) -> float | None:
+def _own_ideal(model: Any, name: str) -> metric_names.FilledIn | None:
     """The library's own heads compute cross-entropies and squared errors."""
     head = type(model.get_base_model() if hasattr(model, "get_base_model") else model)
     is_own_loss = name == "eval_loss" and head.__module__.startswith("transformers.models.")

@@ -2,7 +2,7 @@
 
 from ._offline.stretches import Stretch, find_stretches
 from ._saving.old_modules import install_finder as _install_finder
-from ._saving.stateful import publish as _publish
+from ._saving.public_names import pickle_by_public_name as _pickle_by_public_name
 from ._stopping.observation import Observation
 from ._stopping.report import Reason, Report
 from ._stopping.rules.base import Facts
@@ -60,5 +60,5 @@ __all__ = [
     "thresholds",
 ]
 
-_publish(__name__, *(item for item in map(globals().get, __all__) if isinstance(item, type)))
+_pickle_by_public_name(__name__, *(item for item in map(globals().get, __all__) if isinstance(item, type)))
 _install_finder()

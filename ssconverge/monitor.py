@@ -10,11 +10,11 @@ from typing import Any, ClassVar, Literal
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._options import Configurable, too_late
+from ._options import STOPPING_OPTIONS, Configurable, one_of, optional, too_late
 from ._showing.progress import Progress
 from ._showing.text import singular
 from ._stopping.batch import MIN_BATCH_STEPS, RecordedCurve, take_batch
-from ._stopping.metric_names import FilledIn, Guess
+from ._stopping.metric_names import FilledIn
 from ._stopping.observation import Observation, objective, read_signal
 from ._stopping.record import RunRecord
 from ._stopping.report import Reason, Report
@@ -23,7 +23,7 @@ from ._stopping.rules import RULES
 from ._stopping.schedules import NO_SCHEDULE, Outlook, Wait
 from ._stopping.verdict import decide
 from .detectors import Detector, Plateau
-from .detectors._base import fresh_copy
+from .detectors._base import copy_or
 
 __all__ = ["Monitor"]
 
@@ -101,6 +101,17 @@ class Monitor(Configurable):
         "ideal_is_guess": "_ideal_is_guess",
         "reader": "_run.reader",
     }
+    _validators: ClassVar = {
+        **STOPPING_OPTIONS,
+        "kind": optional(one_of(*RULES)),
+        "mode": one_of("min", "max"),
+        "name": _checks.text,
+        "unit": _checks.text,
+        "detector": copy_or(Plateau),
+        "verbose": _checks.flag,
+        "likely_ideal": optional(_checks.number),
+        "average": _checks.flag,
+    }
     likely_ideal: float | None
     average: bool
 
@@ -121,20 +132,27 @@ class Monitor(Configurable):
         likely_ideal: float | None = None,
         average: bool = False,
     ) -> None:
-        self.kind = None if kind is None else _checks.choice("kind", kind, tuple(RULES))
-        self.mode = _checks.choice("mode", mode, ("min", "max"))
-        self.name = _checks.text("name", name)
+        self.kind = kind
+        self.mode = mode
+        self.name = name
         self.unit = _checks.text("unit", unit) or UNITS.get(kind, "steps")
-        self._budget = None if budget is None else _checks.integer("budget", budget, minimum=1)
-        self.ideal = None if ideal is None else _checks.number("ideal", ideal)
-        self._ideal_is_guess = isinstance(ideal, Guess)
-        self._ideal_is_filled_in = isinstance(ideal, FilledIn)  # not saved: it matters only at the first step
-        self.min_gain = None if min_gain is None else _checks.real("min_gain", min_gain, zero=True)
-        self.detector = _own_detector(detector, _checks.real("caution", caution))
-        self.warmup = _checks.integer("warmup", warmup, minimum=0)
-        self.verbose = _checks.flag("verbose", verbose)
-        self.likely_ideal = None if likely_ideal is None else _checks.number("likely_ideal", likely_ideal)
-        self.average = _checks.flag("average", average)
+        self._budget = STOPPING_OPTIONS["budget"]("budget", budget)
+        self._ideal_is_filled_in = False  # This is not saved, since it matters only at the first step.
+        self._ideal_is_guess = False
+        if isinstance(ideal, FilledIn):
+            self._ideal_is_filled_in = True
+            self._ideal_is_guess = ideal.is_guess
+            ideal = ideal.value
+        self.ideal = ideal
+        self.min_gain = min_gain
+        self.detector = Plateau() if detector is None else detector
+        check_caution(_checks.real("caution", caution), detector)
+        if caution != 1:
+            self.caution = caution
+        self.warmup = warmup
+        self.verbose = verbose
+        self.likely_ideal = likely_ideal
+        self.average = average
         self.reset()
         self._is_built = True
 
@@ -145,7 +163,7 @@ class Monitor(Configurable):
 
     @budget.setter
     def budget(self, budget: int | None) -> None:
-        self._budget = None if budget is None else _checks.integer("budget", budget, minimum=1)
+        self._budget = budget
         self._run.facts.budget = self._budget
 
     @property
@@ -173,8 +191,8 @@ class Monitor(Configurable):
                 vars(self)["unit"] = UNITS.get(self.kind, "steps")
             self.reset()
             return
-        if name == "detector" and value is None:
-            value = Plateau()
+        if name == "unit":
+            value = value or UNITS.get(self.kind, "steps")
         if name == "ideal":
             self._ideal_is_guess = False
             self._ideal_is_filled_in = False
@@ -320,15 +338,12 @@ class Monitor(Configurable):
         return make_report(self._run, self.name, self.unit)
 
 
-def _own_detector(detector: Detector | None, caution: float) -> Detector:
-    if detector is None:
-        return Plateau(caution=caution)
-    own = fresh_copy(detector)
-    if caution != 1:
-        if not isinstance(own, Plateau) or own.caution not in (1, caution):
-            raise ValueError(
-                f"caution={caution:g} is short for detector=Plateau(caution={caution:g}), and does not fit "
-                f"detector={detector!r}; leave one of them out"
-            )
-        own.caution = caution
-    return own
+def check_caution(caution: float, detector: Detector | None) -> None:
+    """Raise an error if a `caution` is given beside a detector that cannot take it."""
+    if detector is None or caution == 1:
+        return
+    if not isinstance(detector, Plateau) or detector.caution not in (1, caution):
+        raise ValueError(
+            f"caution={caution:g} is short for detector=Plateau(caution={caution:g}), and does not fit "
+            f"detector={detector!r}; leave one of them out"
+        )

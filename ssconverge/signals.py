@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._options import Configurable
+from ._options import Configurable, Validator, integer_from, positive_below
 from ._stopping.observation import Observation, from_replicates
 
 __all__ = ["RandomSubsetLoss", "RandomSubsetSSD", "WorstOfN"]
@@ -25,10 +25,11 @@ def _count_params(point: object) -> int:
 
 class _RandomSubset(Configurable):
     _fields: ClassVar = {"rng": "_rng"}
+    _validators: ClassVar[Mapping[str, Validator]] = {"fraction": positive_below(1)}
 
     def __init__(self, fraction: float, rng: int | np.random.Generator | None) -> None:
         self.n_terms = 0  # in the last draw
-        self.fraction = _checks.real("fraction", fraction, below=1)
+        self.fraction = fraction
         if isinstance(rng, np.random.Generator):
             rng = int(rng.integers(2**63))
         elif rng is not None:
@@ -90,6 +91,8 @@ class RandomSubsetSSD(_RandomSubset):
     14.0
     """
 
+    _validators: ClassVar = {**_RandomSubset._validators, "residuals": _checks.function}
+
     def __init__(
         self,
         residuals: Callable[[Any], ArrayLike],
@@ -97,7 +100,7 @@ class RandomSubsetSSD(_RandomSubset):
         fraction: float = 0.5,
         rng: int | np.random.Generator | None = 0,
     ) -> None:
-        self.residuals = _checks.function("residuals", residuals)
+        self.residuals = residuals
         super().__init__(fraction, rng)
 
     def __call__(self, point: object) -> Observation:
@@ -123,6 +126,8 @@ class RandomSubsetLoss(_RandomSubset):
         Seeds the signal's own generator.
     """
 
+    _validators: ClassVar = {**_RandomSubset._validators, "losses": _checks.function}
+
     def __init__(
         self,
         losses: Callable[[Any], ArrayLike],
@@ -130,7 +135,7 @@ class RandomSubsetLoss(_RandomSubset):
         fraction: float = 0.5,
         rng: int | np.random.Generator | None = 0,
     ) -> None:
-        self.losses = _checks.function("losses", losses)
+        self.losses = losses
         super().__init__(fraction, rng)
 
     def __call__(self, point: object) -> Observation:
@@ -161,9 +166,11 @@ class WorstOfN(Configurable):
     a tutorial at r3eda.com that has no DOI of its own.
     """
 
+    _validators: ClassVar = {"fun": _checks.function, "n": integer_from(1)}
+
     def __init__(self, fun: Callable[[Any], float], *, n: int = 3) -> None:
-        self.fun = _checks.function("fun", fun)
-        self.n = _checks.integer("n", n, minimum=1)
+        self.fun = fun
+        self.n = n
         self._is_built = True
 
     def __call__(self, point: object) -> Observation:

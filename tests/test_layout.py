@@ -80,8 +80,8 @@ def test_imports_go_one_way(files, barred):
 
 def test_adapters_use_only_public_names_and_the_stated_helpers():
     stated = (ROOT / "docs/architecture.md").read_text().partition("**Of the core's private modules**")[2]
-    allowed = set(re.findall(r"`(_[\w.]+)", stated.partition("\n\n")[0]))
-    private = r"ssconverge\.(_stopping\.rules\.\w+|_stopping\.\w+|_\w+|detectors)"
+    allowed = set(re.findall(r"`((?:detectors\.)?_[\w.]+)", stated.partition("\n\n")[0]))
+    private = r"ssconverge\.(_stopping\.rules\.\w+|_stopping\.\w+|_\w+|detectors\.?\w*)"
     used = {found[1] for name in imports("integrations/**/*.py") if (found := re.match(private, name))}
     assert used == allowed
 

@@ -6,21 +6,40 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 from ssconverge import Detector, Monitor, Observation, Report, _checks
-from ssconverge._options import Configurable, too_late
+from ssconverge._options import (
+    STOPPING_OPTIONS,
+    Configurable,
+    Validator,
+    optional,
+    too_late,
+)
 from ssconverge._saving.stateful import Stateful
 from ssconverge._showing.progress import Progress
+from ssconverge.detectors._base import checked_detector
+from ssconverge.monitor import check_caution
 
 from .guard import Guard
 from .runs import Run, Start
 
 Signal = Callable[[Any], Observation | float]
-FOR_MONITOR = ("budget", "ideal", "min_gain", "caution", "warmup")  # the options that a monitor is handed
+
+
+def _verbose(name: str, value: object) -> bool:
+    # The frameworks' own stoppers take a level.
+    if type(value) is int:
+        return value > 0
+    return _checks.flag(name, value)
 
 
 class Adapter(Configurable):
     """Holds the evidence on one run at a time. A subclass assigns its own options before these."""
 
     _fields: ClassVar[Mapping[str, str]] = {"run": "_run"}
+    _validators: ClassVar[Mapping[str, Validator]] = {
+        **STOPPING_OPTIONS,
+        "detector": optional(checked_detector),  # Each run's monitor makes its own copy.
+        "verbose": _verbose,
+    }
     _live: ClassVar[tuple[str, ...]] = ("_guard",)
     budget: int | None
     ideal: float | None
@@ -41,14 +60,14 @@ class Adapter(Configurable):
         warmup: int,
         verbose: bool,
     ) -> None:
-        self.budget = None if budget is None else _checks.integer("budget", budget, minimum=1)
-        self.ideal = None if ideal is None else _checks.number("ideal", ideal)
-        self.min_gain = None if min_gain is None else _checks.real("min_gain", min_gain, zero=True)
-        self.caution = _checks.real("caution", caution)
-        self.detector = detector  # which each new monitor checks
-        self.warmup = _checks.integer("warmup", warmup, minimum=0)
-        # The frameworks' own stoppers take a level.
-        self.verbose = verbose > 0 if type(verbose) is int else _checks.flag("verbose", verbose)
+        self.budget = budget
+        self.ideal = ideal
+        self.min_gain = min_gain
+        self.caution = caution
+        self.detector = detector
+        self.warmup = warmup
+        self.verbose = verbose
+        self._check_combination(vars(self))
         self._set_up()
         self._is_built = True
 
@@ -58,6 +77,9 @@ class Adapter(Configurable):
         self._guard = Guard()
         self._forget()
 
+    def _check_combination(self, options: Mapping[str, Any]) -> None:
+        check_caution(options["caution"], options["detector"])
+
     def _change_option(self, name: str, value: object) -> None:
         is_another_run = name in ("monitor", "mode", "average", "detector")
         with self._guard.lock:
@@ -66,7 +88,7 @@ class Adapter(Configurable):
             super()._change_option(name, value)
             if is_another_run:
                 self._forget()
-            elif name in FOR_MONITOR:
+            elif name in STOPPING_OPTIONS:
                 self._hand_to_monitors(name, value)
 
     def _hand_to_monitors(self, name: str, value: object) -> None:
@@ -75,7 +97,7 @@ class Adapter(Configurable):
 
     def _new_monitor(self, **settings: Any) -> Monitor:
         """A monitor with our options. A `budget` or `ideal` among `settings` yields to the user's own."""
-        own = {name: getattr(self, name) for name in ("detector", *FOR_MONITOR)}
+        own = {name: getattr(self, name) for name in ("detector", *STOPPING_OPTIONS)}
         given = {name: own[name] for name in ("budget", "ideal") if own[name] is not None}
         return Monitor(**own | settings | given)
 
@@ -118,6 +140,10 @@ class SignalAdapter(Adapter):
     """An adapter that can put the optimizer's current point through a signal."""
 
     _fields: ClassVar[Mapping[str, str]] = {**Adapter._fields, "signal": "_saved_signal"}
+    _validators: ClassVar[Mapping[str, Validator]] = {
+        **Adapter._validators,
+        "signal": optional(_checks.function),
+    }
     signal: Signal | None
 
     def __init__(
@@ -132,7 +158,7 @@ class SignalAdapter(Adapter):
         warmup: int = 0,
         verbose: bool = False,
     ) -> None:
-        self.signal = None if signal is None else _checks.function("signal", signal)
+        self.signal = signal
         super().__init__(
             budget=budget,
             ideal=ideal,

@@ -8,7 +8,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
 from ssconverge import Detector, Monitor, Report, _checks
+from ssconverge._options import Validator, optional
 from ssconverge._stopping import metric_names
+from ssconverge._stopping.metric_names import FilledIn
 from ssconverge._stopping.schedules import NO_SCHEDULE, Outlook
 
 from .._common.adapter import Adapter
@@ -19,6 +21,13 @@ from .their_arguments import taking_their_arguments
 MIN_STEPS_FOR_A_STOP = 5  # the best value, three rises, and one that the stop saves
 
 
+def _mode(name: str, value: str | None) -> str | None:
+    # Keras's own stopper has "auto" for what we do by default.
+    if value is None or value == "auto":
+        return None
+    return _checks.choice(name, value, ("min", "max"))
+
+
 class TrainingAdapter(Adapter):
     """Watches one named metric. A position is the framework's own count of epochs, steps or rounds."""
 
@@ -27,6 +36,13 @@ class TrainingAdapter(Adapter):
         "monitor": "_monitor",
         "metric": "_metric",
         "best_position": "_best_position",
+    }
+    _validators: ClassVar[Mapping[str, Validator]] = {
+        **Adapter._validators,
+        "monitor": optional(_checks.text),
+        "mode": _mode,
+        "restore_best": _checks.flag,
+        "wait_for_schedule": _checks.flag,
     }
     monitor: str | None = None
     mode: str | None
@@ -50,11 +66,10 @@ class TrainingAdapter(Adapter):
         restore_best: bool = True,
         wait_for_schedule: bool = True,
     ) -> None:
-        self.monitor = None if monitor is None else _checks.text("monitor", monitor)
-        # Keras's own stopper has "auto" for what we do by default.
-        self.mode = None if mode is None or mode == "auto" else _checks.choice("mode", mode, ("min", "max"))
-        self.restore_best = _checks.flag("restore_best", restore_best)
-        self.wait_for_schedule = _checks.flag("wait_for_schedule", wait_for_schedule)
+        self.monitor = monitor
+        self.mode = mode
+        self.restore_best = restore_best
+        self.wait_for_schedule = wait_for_schedule
         super().__init__(
             budget=budget,
             ideal=ideal,
@@ -117,16 +132,16 @@ class TrainingAdapter(Adapter):
     def _direction(self, name: str, framework_mode: str | None = None) -> str:
         return self.mode or framework_mode or metric_names.choose_direction(name)
 
-    def _watch(self, name: str, framework_mode: str | None = None, ideal: float | None = None) -> None:
+    def _watch(self, name: str, framework_mode: str | None = None, ideal: FilledIn | None = None) -> None:
         """Settle the metric, its direction and its ideal, if this is the first evaluation."""
         if not self._metric:
             mode = self._direction(name, framework_mode)
             self._monitor = self._curve_monitor(name, mode, ideal)
             self._metric = name
 
-    def _curve_monitor(self, name: str, mode: str, ideal: float | None = None) -> Monitor:
+    def _curve_monitor(self, name: str, mode: str, ideal: FilledIn | None = None) -> Monitor:
         if ideal is None or mode == "max":
-            ideal = metric_names.ideal(name, mode)
+            ideal = metric_names.guess_ideal(name, mode)
         return self._new_monitor(kind="curve", mode=mode, name=name, unit=self._unit, ideal=ideal)
 
     def _update_budget(self, done: float, total: float | None) -> None:

@@ -9,6 +9,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar, Self
 
 from ssconverge import Detector, Monitor, _checks
+from ssconverge._options import Validator
 from ssconverge._stopping.observation import is_finite, read
 from ssconverge._stopping.schedules import NO_SCHEDULE, Outlook
 
@@ -24,6 +25,11 @@ class NetworkAdapter(TrainingAdapter):
     """As a context manager, it restores the best weights however the block ends."""
 
     _fields: ClassVar[Mapping[str, str]] = {**TrainingAdapter._fields, "average": "_average"}
+    _validators: ClassVar[Mapping[str, Validator]] = {
+        **TrainingAdapter._validators,
+        "average": _checks.flag,
+        "strict": _checks.flag,
+    }
     _live: ClassVar[tuple[str, ...]] = (*TrainingAdapter._live, "_network")
     _network: Any = None  # the framework's model
     _network_class: ClassVar[type[Network]]  # which reads and writes its weights
@@ -50,8 +56,8 @@ class NetworkAdapter(TrainingAdapter):
         average: bool = False,
         strict: bool = True,
     ) -> None:
-        self.average = _checks.flag("average", average)
-        self.strict = _checks.flag("strict", strict)
+        self.average = average
+        self.strict = strict
         super().__init__(
             monitor=monitor,
             mode=mode,

@@ -1,7 +1,7 @@
 """Steady-state stopping for Keras 3."""
 
 from ssconverge._extras import needs as _needs
-from ssconverge._saving.stateful import publish as _publish
+from ssconverge._saving.public_names import pickle_by_public_name as _pickle_by_public_name
 
 with _needs("keras"):
     from ._callback import SteadyStateCallback
@@ -9,4 +9,4 @@ with _needs("keras"):
 
 __all__ = ["SteadyStateCallback"]
 
-_publish(__name__, SteadyStateCallback)
+_pickle_by_public_name(__name__, SteadyStateCallback)

@@ -233,7 +233,7 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
         ]
         return {"up": "max", "down": "min"}.get(said[0] or "") if said else None
 
-    def _own_ideal(self, name: str) -> float | None:
+    def _own_ideal(self, name: str) -> metric_names.FilledIn | None:
         """0 for the model's loss, if that is made of cross-entropies and errors alone."""
         losses = keras.tree.flatten(getattr(self.model, "loss", None))
         names = [getattr(loss, "name", None) or getattr(loss, "__name__", str(loss)) for loss in losses]

@@ -1,6 +1,6 @@
 """Steady-state stopping for Optuna studies, pruning of their trials, and a better answer under noise."""
 
-from ssconverge._saving.stateful import publish as _publish
+from ssconverge._saving.public_names import pickle_by_public_name as _pickle_by_public_name
 
 from ._callback import SteadyStateCallback
 from ._confirm import ConfirmedBest, confirm_best
@@ -8,4 +8,4 @@ from ._pruner import SteadyStatePruner
 
 __all__ = ["ConfirmedBest", "SteadyStateCallback", "SteadyStatePruner", "confirm_best"]
 
-_publish(__name__, ConfirmedBest, SteadyStateCallback, SteadyStatePruner)
+_pickle_by_public_name(__name__, ConfirmedBest, SteadyStateCallback, SteadyStatePruner)

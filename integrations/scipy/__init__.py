@@ -5,7 +5,7 @@ It returns scipy's ``OptimizeResult`` with two additions: the ``report``, and ``
 error of ``fun``. That is 0 for an exact objective, and NaN if it was not measured.
 """
 
-from ssconverge._saving.stateful import publish as _publish
+from ssconverge._saving.public_names import pickle_by_public_name as _pickle_by_public_name
 
 from ._callback import SteadyStateCallback
 from ._evolution import differential_evolution
@@ -21,4 +21,4 @@ __all__ = [
     "minimize",
 ]
 
-_publish(__name__, SteadyStateCallback)
+_pickle_by_public_name(__name__, SteadyStateCallback)

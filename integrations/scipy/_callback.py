@@ -6,6 +6,7 @@ import inspect
 import math
 import numbers
 import threading
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -70,6 +71,11 @@ class SteadyStateCallback(SignalAdapter):
     """
 
     _fields: ClassVar = {**SignalAdapter._fields, "session": "_session"}
+    _validators: ClassVar = {
+        **SignalAdapter._validators,
+        "confirm": _checks.flag,
+        "noisy": _checks.flag,
+    }
     __signature__ = _CallSignature()
     confirm: bool
     noisy: bool
@@ -88,12 +94,8 @@ class SteadyStateCallback(SignalAdapter):
         verbose: bool = False,
         noisy: bool = False,
     ) -> None:
-        self.confirm = _checks.flag("confirm", confirm)
-        self.noisy = _checks.flag("noisy", noisy)
-        if noisy and not confirm:
-            raise ValueError(
-                "noisy=True needs evaluations of our own, which confirm=False forbids; leave one out"
-            )
+        self.confirm = confirm
+        self.noisy = noisy
         super().__init__(
             signal=signal,
             budget=budget,
@@ -106,6 +108,13 @@ class SteadyStateCallback(SignalAdapter):
         )
         self._result: OptimizeResult | None = None
         self._calls = threading.local()  # holds the session of a thread's calls that come from no solver
+
+    def _check_combination(self, options: Mapping[str, Any]) -> None:
+        super()._check_combination(options)
+        if options["noisy"] and not options["confirm"]:
+            raise ValueError(
+                "noisy=True needs evaluations of our own, which confirm=False forbids; leave one out"
+            )
 
     @property
     def result(self) -> OptimizeResult | None:

@@ -35,8 +35,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ssconverge import Detector, Monitor, RandomSubsetLoss, Reason, _checks
+from ssconverge._options import STOPPING_OPTIONS
 
-from .._common.adapter import FOR_MONITOR
 from . import _defaults
 from ._epochs import Epochs
 from ._fit import Fit, named
@@ -240,7 +240,7 @@ class _SteadyStateEstimator(MetaEstimatorMixin, BaseEstimator):
 
     def _new_monitor(self, max_steps: int, y: Any, holds_out: bool) -> Monitor:
         """The user's options, and for those that are not given what suits the estimator."""
-        options = {name: getattr(self, name) for name in ("detector", *FOR_MONITOR)}
+        options = {name: getattr(self, name) for name in ("detector", *STOPPING_OPTIONS)}
         options["average"] = self._averages()
         if self.scoring is None:
             suited = _defaults.for_loss(self.estimator, y, holds_out)

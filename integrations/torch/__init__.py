@@ -1,7 +1,7 @@
 """Steady-state stopping for hand-written PyTorch loops."""
 
 from ssconverge._extras import needs as _needs
-from ssconverge._saving.stateful import publish as _publish
+from ssconverge._saving.public_names import pickle_by_public_name as _pickle_by_public_name
 
 with _needs("torch"):
     from ._callback import SteadyStateCallback
@@ -9,4 +9,4 @@ with _needs("torch"):
 
 __all__ = ["SteadyStateCallback", "SteadyStateLR"]
 
-_publish(__name__, SteadyStateCallback, SteadyStateLR)
+_pickle_by_public_name(__name__, SteadyStateCallback, SteadyStateLR)

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 
@@ -27,6 +27,14 @@ class _Unsaid(str):
 
 
 _UNSAID = _Unsaid("min")
+
+
+def _scheduler(name: str, value: object) -> object:
+    for item in map(unwrapped, _listed(value)):
+        can_step = hasattr(item, "step") and not hasattr(item, "zero_grad")
+        if not (can_step or hasattr(item, "optimizer")):
+            raise TypeError(f"{name} must be a learning-rate scheduler, got {_checks.shown(value)}")
+    return value
 
 
 class SteadyStateCallback(Loop):
@@ -88,6 +96,7 @@ class SteadyStateCallback(Loop):
     <Reason.STEADY: 'steady'>
     """
 
+    _validators: ClassVar = {**Loop._validators, "scheduler": _scheduler}
     _live = (*Loop._live, "_hooks", "_optimizer", "_last_checksums")
     _how_to_validate = "validate inside `with stop.averaged():`, after the optimizer's last step"
     _optimizer: Any = None
@@ -116,8 +125,7 @@ class SteadyStateCallback(Loop):
     ) -> None:
         if mode is _UNSAID:
             mode = metric_names.choose_direction(_checks.text("monitor", monitor or "loss"))
-        _checks.choice("mode", mode, ("min", "max"))
-        self.sync = _checks.flag("sync", sync)
+        self.sync = sync
         super().__init__(
             monitor=monitor,
             mode=mode,
@@ -134,7 +142,6 @@ class SteadyStateCallback(Loop):
         )
         self.model = model
         self.scheduler = scheduler
-        self._schedulers()
         self.optimizer = optimizer
 
     @property
@@ -143,20 +150,29 @@ class SteadyStateCallback(Loop):
 
     @optimizer.setter
     def optimizer(self, optimizer: Any) -> None:
-        given = [bare(item) for item in _listed(optimizer)]
-        if not all(isinstance(item, torch.optim.Optimizer) for item in given):
+        if not all(isinstance(bare(item), torch.optim.Optimizer) for item in _listed(optimizer)):
             raise TypeError(f"optimizer must be a torch optimizer, got {_checks.shown(optimizer)}")
-        if self.average and given and self.model is not None:
-            TorchNetwork(self.model).refuse_to_average(given)
-            trained = {
-                id(weight) for item in given for group in item.param_groups for weight in group["params"]
-            }
-            if trained.isdisjoint(map(id, self.model.parameters())):
-                raise ValueError(
-                    "the optimizer trains none of the model's weights, so there is nothing to average"
-                )
+        if self.average:
+            self._check_averaging(optimizer)
         self._optimizer = optimizer
         self._hook_up()
+
+    def _check_combination(self, options: Mapping[str, Any]) -> None:
+        super()._check_combination(options)
+        if options["average"]:
+            self._check_averaging(self._optimizer)
+
+    def _check_averaging(self, optimizer: Any) -> None:
+        """Raise an error if this optimizer's steps cannot update an average of the model's weights."""
+        given = [bare(item) for item in _listed(optimizer)]
+        if not given or self.model is None:
+            return
+        TorchNetwork(self.model).refuse_to_average(given)
+        trained = {id(weight) for item in given for group in item.param_groups for weight in group["params"]}
+        if trained.isdisjoint(map(id, self.model.parameters())):
+            raise ValueError(
+                "the optimizer trains none of the model's weights, so there is nothing to average"
+            )
 
     def _change_option(self, name: str, value: object) -> None:
         is_mode_from_name = self.mode == metric_names.direction(self.monitor or "loss")
@@ -221,17 +237,6 @@ class SteadyStateCallback(Loop):
         self._average.clear()
         self._last_checksums = ()
 
-    def _schedulers(self) -> list[Any]:
-        found = [unwrapped(item) for item in _listed(self.scheduler)]
-        if not all(
-            hasattr(item, "optimizer") or (hasattr(item, "step") and not hasattr(item, "zero_grad"))
-            for item in found
-        ):
-            raise TypeError(
-                f"scheduler must be a learning-rate scheduler, got {_checks.shown(self.scheduler)}"
-            )
-        return found
-
     def _steps_left(self, scheduler: Any) -> float:
         """How often a scheduler may yet be stepped, going by how often it has been for each evaluation."""
         report = self.report
@@ -253,7 +258,7 @@ class SteadyStateCallback(Loop):
             value = value[name]
         step = read(value)
         given = Outlook.checked(lr, hold)
-        schedulers = self._schedulers() if self.wait_for_schedule else []
+        schedulers = [unwrapped(item) for item in _listed(self.scheduler)] if self.wait_for_schedule else []
         found = outlook(
             [getattr(item, "optimizer", None) for item in schedulers],
             [(item, self._steps_left(item)) for item in schedulers],

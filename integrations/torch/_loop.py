@@ -6,11 +6,12 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 
 from ssconverge import _checks
+from ssconverge._options import Validator, one_of
 from ssconverge._stopping.schedules import Outlook
 
 from .._common.guard import Guard
@@ -24,6 +25,11 @@ from .._training.torch_weights import TorchNetwork
 class Loop(NetworkAdapter):
     """A loop counts nothing for us, so a run begins with a ``with`` block, a `reset` or another model."""
 
+    _validators: ClassVar[Mapping[str, Validator]] = {
+        **NetworkAdapter._validators,
+        "mode": one_of("min", "max"),
+        "sync": _checks.flag,
+    }
     _live = (*NetworkAdapter._live, "_in_block")
     _network_class = TorchNetwork
     _in_block = False  # whether a ``with`` block will restore the best weights

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 
 from ssconverge import Detector, State, _checks
+from ssconverge._options import positive_below
 from ssconverge._stopping.observation import read
 
 from .._training.their_arguments import taking_their_arguments
 from .._training.torch_schedules import outlook
 from ._loop import Loop
+
+
+def _optimizer(name: str, value: object) -> object:
+    if not hasattr(value, "param_groups"):
+        raise TypeError(f"{name} must be a torch optimizer, got {_checks.shown(value)}")
+    return value
 
 
 class SteadyStateLR(Loop):
@@ -54,6 +61,12 @@ class SteadyStateLR(Loop):
         Whether to print a line of progress at the first step, every ten seconds, and at the stop.
     """
 
+    _validators: ClassVar = {
+        **Loop._validators,
+        "optimizer": _optimizer,
+        "factor": positive_below(0.9),
+    }
+
     @taking_their_arguments
     def __init__(
         self,
@@ -72,10 +85,9 @@ class SteadyStateLR(Loop):
         warmup: int = 0,
         verbose: bool = False,
     ) -> None:
-        if not hasattr(optimizer, "param_groups"):
-            raise TypeError(f"optimizer must be a torch optimizer, got {_checks.shown(optimizer)}")
-        _checks.choice("mode", mode, ("min", "max"))
-        self.sync = _checks.flag("sync", sync)
+        self.optimizer = optimizer
+        self.factor = factor
+        self.sync = sync
         super().__init__(
             mode=mode,
             restore_best=restore_best,
@@ -88,8 +100,6 @@ class SteadyStateLR(Loop):
             verbose=verbose,
         )
         self.model = model
-        self.optimizer = optimizer
-        self.factor = _checks.real("factor", factor, below=0.9)
 
     def step(self, value: Any) -> bool:
         """Take one evaluation, and cut the rate if that is due. True means stop."""

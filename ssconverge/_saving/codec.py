@@ -57,7 +57,19 @@ def shallow_copy(item: T) -> T:
     """`copy.copy` makes a deep one of an object that pickles through its saved state."""
     result = object.__new__(type(item))
     vars(result).update(vars(item))
+    set_slots(result, slots_of(item))
     return result
+
+
+def slots_of(item: object) -> dict[str, Any]:
+    """Return the attributes that a user's subclass keeps in ``__slots__``."""
+    state = object.__getstate__(item)
+    return state[1] if isinstance(state, tuple) else {}
+
+
+def set_slots(item: object, slots: Mapping[str, Any]) -> None:
+    for name, value in slots.items():
+        object.__setattr__(item, name, value)
 
 
 def encode(value: object, for_pickle: bool = False) -> Any:

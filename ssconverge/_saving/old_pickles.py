@@ -11,7 +11,7 @@ from typing import Any
 
 from .codec import encode
 from .migration import Saved
-from .stateful import NOT_DATA, Stateful, saved_class, saved_name
+from .stateful import NOT_DATA, Stateful, library_class, saved_name
 
 # Every private attribute that those objects had. Any other belongs to a user's subclass.
 OUR_ATTRIBUTES = set(
@@ -31,8 +31,9 @@ OUR_PARTS |= {"_shortcut", "levels", "jitters", "scatters"}
 
 def split_attributes(cls: type[Stateful], old: Saved) -> tuple[Saved | None, Saved]:
     """The saved state in an object's attributes, and the attributes to set as they are."""
-    is_todays_layout = "_run" in old or "_judged_step" in old
-    if is_todays_layout or saved_class(cls) is Stateful:
+    is_since_version_4 = "_is_built" in old or "_run" in old
+    is_users_own_class = library_class(cls) is Stateful
+    if is_since_version_4 or is_users_own_class:
         return None, old
     name = saved_name(cls)
     if name.startswith("torch."):

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 from .._checks import shown
-from .codec import Part, shallow_copy
+from .codec import Part, set_slots, shallow_copy, slots_of
 
 FORMAT_VERSION = 4
 PICKLED = "ssconverge"  # a pickle holds the saved state under this key, beside a subclass's own attributes
@@ -33,6 +34,8 @@ class Stateful(Part):
             cls._argument_names = tuple(name for name in parameter_names(cls.__init__) if name != "rng")
         if isinstance(cls._fields, tuple):  # a user's detector may list attributes, which name themselves
             cls._fields = {attribute.lstrip("_"): attribute for attribute in cls._fields}
+        if not cls.__setstate__.__module__.startswith("ssconverge."):
+            cls.__setstate__ = _given_plain_attributes(cls.__setstate__)  # type: ignore[method-assign, assignment]
 
     def state_dict(self) -> dict[str, Any]:
         """Return the options and progress as plain data, which strict JSON can hold."""
@@ -104,7 +107,8 @@ class Stateful(Part):
         ours = {*vars(saved_class(type(self))(**arguments)), *self._live}
         subclass_attributes = {name: item for name, item in vars(self).items() if name not in ours}
         kept = {name: value for name, value in arguments.items() if name in NOT_DATA}
-        return subclass_attributes | {PICKLED: self._saved(for_pickle=True) | {"kept": kept}}
+        saved = self._saved(for_pickle=True) | {"kept": kept, "slots": slots_of(self)}
+        return subclass_attributes | {PICKLED: saved}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         attributes = dict(pickled)
@@ -116,6 +120,21 @@ class Stateful(Part):
         vars(self).update(attributes)
         if state is not None:
             vars(self).update(vars(self._loaded(state, state["kept"])))
+            set_slots(self, state.get("slots", {}))
+
+
+def _given_plain_attributes(users_method: Callable[[Any, Any], None]) -> Callable[[Any, Any], None]:
+    """Wrap the ``__setstate__`` of a user's subclass, so that it gets attributes and not our saved format."""
+
+    @functools.wraps(users_method)
+    def set_state(self: Stateful, pickled: Any) -> None:
+        if isinstance(pickled, dict) and PICKLED in pickled:
+            pickled = dict(pickled)
+            library_class(type(self)).__setstate__(self, {PICKLED: pickled.pop(PICKLED)})
+            pickled = pickled | vars(self)
+        users_method(self, pickled)
+
+    return set_state
 
 
 def _is_ours(cls: type) -> bool:
@@ -147,16 +166,6 @@ def saved_name(cls: type) -> str:
     if owner.__module__.startswith("ssconverge.integrations."):
         return f"{owner.__module__.split('.')[2]}.{owner.__name__}"
     return str(owner.__name__)
-
-
-def publish(package: str, *classes: type) -> None:
-    """Name the public package as the module of classes from private files, as numpy does.
-
-    A pickle names a class by its module, so those files can then move without breaking what users saved.
-    """
-    for cls in classes:
-        if "._" in cls.__module__:
-            cls.__module__ = package
 
 
 def revive(cls: Any) -> Any:

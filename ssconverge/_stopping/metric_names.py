@@ -96,12 +96,11 @@ _CAN_PASS_1 = _CAN_PASS_0 | _terms("sum cum cumulative relative rel normalized s
 _ERROR_RATES = _SPLITS | _terms("epoch binary multi class classification top word char max")
 
 
-class FilledIn(float):
+class FilledIn(NamedTuple):
     """An ideal that an adapter supplies. Unlike a user's, it is not suspect if a run begins there."""
 
-
-class Guess(FilledIn):
-    """An ideal that comes from a name alone. The scale may be another, as with an accuracy in percent."""
+    value: float
+    is_guess: bool = False  # A name alone may mislead about the scale, as with an accuracy in percent.
 
 
 class _Name(NamedTuple):
@@ -171,7 +170,7 @@ def _direction_of(parsed: _Name | None) -> Mode | None:
     return None
 
 
-def ideal(name: str, mode: str) -> Guess | None:
+def ideal(name: str, mode: str) -> float | None:
     """The best value possible, if the name says what that is."""
     parsed = _parse(name)
     if parsed is None:
@@ -181,10 +180,16 @@ def ideal(name: str, mode: str) -> Guess | None:
     if mode == "min":
         is_error_rate = parsed.metric == "error" and all(_is_among(word, _ERROR_RATES) for word in labels)
         is_bounded = is_error_rate or parsed.metric in _DOWN_TO_0 | _LOSS_FUNCTIONS
-        return Guess(0) if is_bounded and not qualifiers and not labels & _CAN_PASS_0 else None
+        return 0.0 if is_bounded and not qualifiers and not labels & _CAN_PASS_0 else None
     is_plain = all(word.isdecimal() for word in qualifiers - _AVERAGES - {"score"})
     is_bounded = parsed.metric in _UP_TO_1 and not labels & (_CAN_PASS_1 | _LOWER)
-    return Guess(1) if is_bounded and is_plain else None
+    return 1.0 if is_bounded and is_plain else None
+
+
+def guess_ideal(name: str, mode: str) -> FilledIn | None:
+    """Return the ideal that the name suggests, in the form that tells a monitor that it is a guess."""
+    value = ideal(name, mode)
+    return None if value is None else FilledIn(value, is_guess=True)
 
 
 def _parse(name: str) -> _Name | None:

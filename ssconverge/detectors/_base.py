@@ -3,11 +3,13 @@
 import abc
 import copy
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .. import _checks
+from .._options import Validator
 from .._saving.stateful import Stateful
 from .._stopping.observation import Observation, read
 from .._stopping.rules.base import Facts
@@ -148,11 +150,25 @@ def one_row(x: object) -> _checks.Floats:
 D = TypeVar("D", bound=Detector)
 
 
-def fresh_copy(detector: D) -> D:
-    """An unused detector with the same options, so that no two owners share one's state."""
+def checked_detector(name: str, detector: D) -> D:
+    """Return the detector, or raise an error if it is none."""
     if not isinstance(detector, Detector):
         hint = f"; write {detector.__name__}()" if isinstance(detector, type) else ""
-        raise TypeError(f"detector must be a detector such as RFilter(), got {_checks.shown(detector)}{hint}")
-    result = copy.deepcopy(detector)
+        raise TypeError(f"{name} must be a detector such as RFilter(), got {_checks.shown(detector)}{hint}")
+    return detector
+
+
+def fresh_copy(detector: D) -> D:
+    """Return an unused detector with the same options, so that no two owners share one's state."""
+    result = copy.deepcopy(checked_detector("detector", detector))
     result.reset()
     return result
+
+
+def copy_or(default: Callable[[], Detector]) -> Validator:
+    """Return the validator of a `detector` option. It gives a fresh copy, or for None the default."""
+
+    def validate(name: str, detector: Detector | None) -> Detector:
+        return default() if detector is None else fresh_copy(detector)
+
+    return validate

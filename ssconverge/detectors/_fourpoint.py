@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Literal
+from typing import ClassVar, Literal
 
-from .. import _checks
+from .._options import integer_from, positive_below
 from ._thresholded import Settings, Thresholded, filtered_variance
 from ._types import Buffer
 
@@ -73,6 +73,12 @@ class FourPoint(Thresholded):
     <State.TRANSIENT: 'transient'>
     """
 
+    _validators: ClassVar = {
+        **Thresholded._validators,
+        "window": integer_from(5),
+        "mean_weight": positive_below(1),
+        "variance_weight": positive_below(1),
+    }
     _next_statistic = _statistic
 
     def __init__(
@@ -86,9 +92,9 @@ class FourPoint(Thresholded):
         interval: int | Literal["auto"] = 1,
         noise_floor: float = 0.0,
     ) -> None:
-        self.window = _checks.integer("window", window, minimum=5)
-        self.mean_weight = _checks.real("mean_weight", mean_weight, below=1)
-        self.variance_weight = _checks.real("variance_weight", variance_weight, below=1)
+        self.window = window
+        self.mean_weight = mean_weight
+        self.variance_weight = variance_weight
         super().__init__(lower, upper, interval, noise_floor)
 
     def _layout(self) -> tuple[Settings, int, float]:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
 
 from .. import _checks
+from .._options import positive_below
 from ._thresholded import Settings, Thresholded, filtered_variance
 from ._types import Buffer
 
@@ -61,6 +63,12 @@ class MACD(Thresholded):
     <State.TRANSIENT: 'transient'>
     """
 
+    _validators: ClassVar = {
+        **Thresholded._validators,
+        "fast_weight": positive_below(1),
+        "slow_weight": positive_below(1),
+        "variance_weight": positive_below(1),
+    }
     _next_statistic = _statistic
 
     def __init__(
@@ -74,10 +82,14 @@ class MACD(Thresholded):
         interval: int | Literal["auto"] = 1,
         noise_floor: float = 0.0,
     ) -> None:
-        self.fast_weight = _checks.real("fast_weight", fast_weight, below=1)
-        self.slow_weight = _checks.real("slow_weight", slow_weight, below=self.fast_weight)
-        self.variance_weight = _checks.real("variance_weight", variance_weight, below=1)
+        self.fast_weight = fast_weight
+        self.slow_weight = slow_weight
+        self.variance_weight = variance_weight
         super().__init__(lower, upper, interval, noise_floor)
+
+    def _check_combination(self, options: Mapping[str, Any]) -> None:
+        super()._check_combination(options)
+        _checks.real("slow_weight", options["slow_weight"], below=options["fast_weight"])
 
     def _layout(self) -> tuple[Settings, int, float]:
         weights = self.fast_weight, self.slow_weight, self.variance_weight

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._options import integer_from, optional
 from .._stopping.observation import Observation
 from .._stopping.state import State
 from ._base import one_row, rows
@@ -72,6 +73,12 @@ class BayesianPartition(Segmenter):
         "scatters": "_scatters",
         "history": "_history",
     }
+    _validators: ClassVar = {
+        **Segmenter._validators,
+        "min_duration": integer_from(2),
+        "noise": optional(_checks.real),
+        "adaptive": _checks.flag,
+    }
 
     def __init__(
         self,
@@ -81,9 +88,9 @@ class BayesianPartition(Segmenter):
         adaptive: bool = False,
         support: int | None = 50,
     ) -> None:
-        self.min_duration = _checks.integer("min_duration", min_duration, minimum=2)
-        self.noise = None if noise is None else _checks.real("noise", noise)
-        self.adaptive = _checks.flag("adaptive", adaptive)
+        self.min_duration = min_duration
+        self.noise = noise
+        self.adaptive = adaptive
         self._history: _checks.Floats = np.empty(0)  # the memory to start from, for a prior from history
         super().__init__(support)
 

@@ -63,10 +63,11 @@ class Plateau(Configurable, Detector):
         "blocks": "_blocks",
         "last_step": "_saved_step",
     }
+    _validators: ClassVar = {"caution": _checks.real}
     _live = ("_facts",)
 
     def __init__(self, *, caution: float = 1.0) -> None:
-        self.caution = _checks.real("caution", caution)
+        self.caution = caution
         self._facts = Facts()
         self.reset()
         self._is_built = True

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import ClassVar, Literal
 
-from .. import _checks
+from .._options import integer_from
 from ._thresholded import Settings, Thresholded
 from ._types import Buffer
 
@@ -95,6 +95,10 @@ class RArray(Thresholded):
     <State.TRANSIENT: 'transient'>
     """
 
+    _validators: ClassVar = {
+        **Thresholded._validators,
+        "window": integer_from(4),
+    }
     _next_statistic = _statistic
 
     def __init__(
@@ -106,7 +110,7 @@ class RArray(Thresholded):
         interval: int | Literal["auto"] = 1,
         noise_floor: float = 0.0,
     ) -> None:
-        self.window = _checks.integer("window", window, minimum=4)
+        self.window = window
         super().__init__(lower, upper, interval, noise_floor)
 
     def _layout(self) -> tuple[Settings, int, float]:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import ClassVar, Literal
 
-from .. import _checks
+from .._options import positive_below
 from ._thresholded import Settings, Thresholded
 from ._types import Buffer
 
@@ -66,6 +66,11 @@ class RFilter(Thresholded):
     True
     """
 
+    _validators: ClassVar = {
+        **Thresholded._validators,
+        "mean_weight": positive_below(1),
+        "variance_weight": positive_below(1),
+    }
     _next_statistic = _statistic
 
     def __init__(
@@ -78,8 +83,8 @@ class RFilter(Thresholded):
         interval: int | Literal["auto"] = 1,
         noise_floor: float = 0.0,
     ) -> None:
-        self.mean_weight = _checks.real("mean_weight", mean_weight, below=1)
-        self.variance_weight = _checks.real("variance_weight", variance_weight, below=1)
+        self.mean_weight = mean_weight
+        self.variance_weight = variance_weight
         super().__init__(lower, upper, interval, noise_floor)
 
     def _layout(self) -> tuple[Settings, int, float]:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import abc
 import math
+from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .. import _checks
-from .._options import Configurable
+from .._options import Configurable, Validator, integer_from, optional
 from .._stopping.state import STATES, State
 from ._base import Detector, Explanation, fresh_copy
 from ._trace import Trace
@@ -35,11 +36,12 @@ class Segmenter(Configurable, Detector):
     """
 
     _fields: ClassVar = {"latest": "_latest", "memory": "_memory", "table": "_table"}
+    _validators: ClassVar[Mapping[str, Validator]] = {"support": optional(integer_from(2))}
     _latest: _checks.Floats  # the last row of output
     _table: _checks.Floats
 
     def __init__(self, support: int | None) -> None:
-        self.support = None if support is None else _checks.integer("support", support, minimum=2)
+        self.support = support
         self.reset()
         self._is_built = True
 

@@ -8,14 +8,15 @@ from typing import ClassVar
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._options import Configurable, integer_from, optional
 from .._stopping.observation import Observation
 from .._stopping.state import State
-from ._base import Detector, Explanation, fresh_copy
+from ._base import Detector, Explanation, copy_or
 from ._fourpoint import FourPoint
 from ._types import Samples
 
 
-class Sequencer(Detector):
+class Sequencer(Configurable, Detector):
     """Rhinehart's sequencing of experiments: wait for a transient, then for steady state, or a time limit.
 
     Just after new conditions are set, a process still looks steady at the old ones. So a run ends
@@ -64,11 +65,16 @@ class Sequencer(Detector):
         "changed": "_changed",
         "ended": "_ended",
     }
+    _validators: ClassVar = {
+        "detector": copy_or(FourPoint),
+        "time_limit": optional(integer_from(1)),
+    }
 
     def __init__(self, *, detector: Detector | None = None, time_limit: int | None = None) -> None:
-        self.detector = FourPoint() if detector is None else fresh_copy(detector)
-        self.time_limit = None if time_limit is None else _checks.integer("time_limit", time_limit, minimum=1)
+        self.detector = FourPoint() if detector is None else detector
+        self.time_limit = time_limit
         self.reset()
+        self._is_built = True
 
     def reset(self) -> None:
         super().reset()

@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from .. import _checks
+from .._options import optional
 from .._stopping.observation import Observation, read
 from .._stopping.state import STATES, State
 from ._compiled import call
@@ -62,6 +63,11 @@ class BayesianSlope(Segmenter):
     """
 
     _fields: ClassVar = Segmenter._fields | {"stream": "_stream"}
+    _validators: ClassVar = {
+        **Segmenter._validators,
+        "max_slope": optional(_checks.real),
+        "noise": optional(_checks.real),
+    }
 
     def __init__(
         self,
@@ -70,8 +76,8 @@ class BayesianSlope(Segmenter):
         noise: float | None = None,
         support: int | None = 50,
     ) -> None:
-        self.max_slope = None if max_slope is None else _checks.real("max_slope", max_slope)
-        self.noise = None if noise is None else _checks.real("noise", noise)
+        self.max_slope = max_slope
+        self.noise = noise
         super().__init__(support)
 
     def reset(self) -> None:

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import abc
 import math
-from collections.abc import Callable
-from functools import cache
-from typing import ClassVar, Literal
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .. import _checks
-from .._options import Configurable
+from .._options import Configurable, Validator
 from .._stopping.observation import Observation, read
 from .._stopping.state import STATES, State
 from ._base import Detector, Explanation
@@ -34,6 +34,12 @@ INTERVAL, WARM_UP_SAMPLES, N_TO_SKIP, N_REPEATS = range(4)
 ORDINARY, SKIPPED, IN_WARM_UP, FLAT_LINED = range(4)
 
 
+def _interval(name: str, value: object) -> int | str:
+    if isinstance(value, str) and value == "auto":
+        return value
+    return _checks.integer(name, value, minimum=1)
+
+
 class Thresholded(Configurable, Detector):
     """A subclass gives the function that updates its statistic (``_next_statistic``), and its ``_layout``.
 
@@ -46,20 +52,32 @@ class Thresholded(Configurable, Detector):
         "memory": "_memory",
         "lesson": "_calibration_samples",
     }
+    _validators: ClassVar[Mapping[str, Validator]] = {
+        "lower": _checks.real,
+        "upper": _checks.real,
+        "interval": _interval,
+        "noise_floor": partial(_checks.real, zero=True, below=MAX_SAMPLE_TO_SQUARE),
+    }
     _next_statistic: ClassVar[StatisticFunction]
+    _take_sample: ClassVar[Callable[..., int]]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._take_sample = staticmethod(_recursions(cls._next_statistic)[0])
 
     def __init__(
         self, lower: float, upper: float, interval: int | Literal["auto"], noise_floor: float
     ) -> None:
-        self.upper = _checks.real("upper", upper)
-        self.lower = _checks.real("lower", lower, below=self.upper)
-        automatic = isinstance(interval, str) and interval == "auto"
-        self.interval: int | Literal["auto"] = (
-            "auto" if automatic else _checks.integer("interval", interval, minimum=1)
-        )
-        self.noise_floor = _checks.real("noise_floor", noise_floor, zero=True, below=MAX_SAMPLE_TO_SQUARE)
+        self.upper = upper
+        self.lower = lower
+        self.interval = interval
+        self.noise_floor = noise_floor
+        self._check_combination(vars(self))
         self.reset()
         self._is_built = True
+
+    def _check_combination(self, options: Mapping[str, Any]) -> None:
+        _checks.real("lower", options["lower"], below=options["upper"])
 
     def _change_option(self, name: str, value: object) -> None:
         """What it has kept of the samples rests on the old value, so it starts afresh."""
@@ -94,7 +112,6 @@ class Thresholded(Configurable, Detector):
         ]
         self._memory = [0.0] * size
         self._calibration_samples: list[float] = []  # kept until they give an estimate of the interval
-        self._step = _recursions(type(self)._next_statistic)[0]
 
     def _calibrate(self, x: float) -> State:
         """Keep x until the interval can be estimated, and then replay the samples that were kept."""
@@ -116,7 +133,7 @@ class Thresholded(Configurable, Detector):
             x = float(x) if isinstance(x, float) else float(read(x))
         if not self._counters[INTERVAL]:
             return self._calibrate(x)
-        step = self._step  # called through the attribute, Python would look for a method each time
+        step = self._take_sample  # called through the attribute, Python would look for a method each time
         return STATES[step(x, self._gate, self._counters, self._settings, self._memory)]
 
     def run(self, values: Samples) -> Trace:

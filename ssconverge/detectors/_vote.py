@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import _checks
-from .._options import Configurable
+from .._options import Configurable, one_of, optional, positive_below
 from .._stopping.observation import Observation
 from .._stopping.state import STATES, STEADY, TRANSIENT, UNDECIDED, State
-from ._base import Detector, Explanation, fresh_copy, one_row, rows
+from ._base import Detector, Explanation, copy_or, fresh_copy, one_row, rows
 from ._calibration import thresholds
 from ._fourpoint import FourPoint
 from ._trace import Trace
@@ -62,6 +62,11 @@ class Vote(Configurable, Detector):
         "names": "_names",
         "voters": "_voters",
     }
+    _validators: ClassVar = {
+        "detector": copy_or(FourPoint),
+        "rule": one_of("all", "most"),
+        "false_alarm": optional(positive_below(0.5)),
+    }
 
     def __init__(
         self,
@@ -70,17 +75,19 @@ class Vote(Configurable, Detector):
         rule: Literal["all", "most"] = "all",
         false_alarm: float | None = None,
     ) -> None:
-        self.detector = FourPoint() if detector is None else fresh_copy(detector)
-        self.rule = _checks.choice("rule", rule, ("all", "most"))
-        self.false_alarm = (
-            None if false_alarm is None else _checks.real("false_alarm", false_alarm, below=0.5)
-        )
-        if false_alarm is not None and not hasattr(self.detector, "upper"):
-            raise TypeError(
-                f"false_alarm must be left out for {type(self.detector).__name__}, which has no thresholds"
-            )
+        self.detector = FourPoint() if detector is None else detector
+        self.rule = rule
+        self.false_alarm = false_alarm
+        self._check_combination(vars(self))
         self.reset()
         self._is_built = True
+
+    def _check_combination(self, options: Mapping[str, Any]) -> None:
+        detector = options["detector"]
+        if options["false_alarm"] is not None and not hasattr(detector, "upper"):
+            raise TypeError(
+                f"false_alarm must be left out for {type(detector).__name__}, which has no thresholds"
+            )
 
     def _change_option(self, name: str, value: object) -> None:
         """What it has kept of the samples rests on the old value, so it starts afresh."""

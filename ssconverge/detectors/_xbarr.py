@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from functools import cache
-from typing import Literal
+from typing import ClassVar, Literal
 
-from .. import _checks
+from .._options import integer_from
 from ._thresholded import Settings, Thresholded
 from ._types import Buffer
 
@@ -95,6 +95,11 @@ class XBarR(Thresholded):
     <State.TRANSIENT: 'transient'>
     """
 
+    _validators: ClassVar = {
+        **Thresholded._validators,
+        "group_size": integer_from(2),
+        "n_groups": integer_from(2),
+    }
     _next_statistic = _statistic
 
     def __init__(
@@ -107,8 +112,8 @@ class XBarR(Thresholded):
         interval: int | Literal["auto"] = 1,
         noise_floor: float = 0.0,
     ) -> None:
-        self.group_size = _checks.integer("group_size", group_size, minimum=2)
-        self.n_groups = _checks.integer("n_groups", n_groups, minimum=2)
+        self.group_size = group_size
+        self.n_groups = n_groups
         super().__init__(lower, upper, interval, noise_floor)
 
     def _layout(self) -> tuple[Settings, int, float]:

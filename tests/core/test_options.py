@@ -8,7 +8,7 @@ import optuna
 import pytest
 
 import ssconverge as ssc
-from ssconverge._stopping.metric_names import ideal as guess_ideal
+from ssconverge._stopping.metric_names import guess_ideal
 from ssconverge.integrations.optuna import SteadyStateCallback
 
 from ..helpers import STRICT, decay, replay, through_json
@@ -164,3 +164,45 @@ def test_a_guess_stays_one_when_it_is_saved_or_run_in_a_batch():
     monitor, loaded = ssc.Monitor(mode="max", ideal=guess_ideal("val_acc", "max")), ssc.Monitor()
     loaded.load_state_dict(through_json(monitor.state_dict()))
     assert loaded.run(values) and loaded.report.n_steps == 4112 + 8
+
+
+def test_an_assigned_detector_is_copied_afresh():
+    used = ssc.RFilter()
+    assert used.run(decay()).states[-1] is ssc.State.STEADY
+    for owner in (ssc.Monitor(), ssc.Vote(), ssc.Sequencer()):
+        owner.detector = used
+        assert isinstance(owner.detector, ssc.RFilter) and owner.detector.state is ssc.State.UNDECIDED
+    assert used.state is ssc.State.STEADY
+
+
+def test_assigning_a_monitors_own_detector_loses_no_evidence():
+    monitor = ssc.Monitor()
+    monitor.run(CURVE[:40])
+    before = monitor.state_dict()
+    monitor.detector = monitor.detector
+    assert monitor.state_dict() == before
+
+
+def test_setting_an_option_builds_no_second_object(monkeypatch):
+    detector = ssc.RFilter()
+    monkeypatch.setattr(ssc.RFilter, "__init__", None)
+    detector.lower = 0.5
+    assert detector.lower == 0.5
+
+
+@pytest.mark.parametrize(
+    ("make", "name", "value", "cause"),
+    [
+        (ssc.MACD, "fast_weight", 0.01, "slow_weight must be above 0 and below 0.01"),
+        (ssc.RFilter, "upper", 0.5, "lower must be above 0 and below 0.5"),
+        (lambda: ssc.Vote(false_alarm=0.1), "detector", ssc.Plateau(), "no thresholds"),
+        (lambda: SteadyStateCallback(caution=2), "detector", ssc.RFilter(), "does not fit"),
+        (ssc.Sequencer, "time_limit", 0, "at least 1"),
+    ],
+)
+def test_an_option_that_does_not_fit_the_others_is_refused(make, name, value, cause):
+    owner = make()
+    before = repr(owner)
+    with pytest.raises((TypeError, ValueError), match=cause):
+        setattr(owner, name, value)
+    assert repr(owner) == before

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ... import Detector, Monitor, Report
 from ..._checks import Floats, Mode
-from ..._stopping.metric_names import direction, ideal, is_training, likely_direction
+from ..._stopping.metric_names import FilledIn, direction, guess_ideal, is_training, likely_direction
 from ..._stopping.schedules import MIN_RELATIVE_CHANGE
 from ..logs import LogError, Table, series
 from ..logs.choice import obvious
@@ -67,7 +67,7 @@ def _curve(table: Table, args: argparse.Namespace, detector: Detector) -> Outcom
     order = series.in_order(table, column)
     values, rows = column.values[order], column.rows[order]
     mode = args.mode or _mode(table, column, values, curve=True)
-    options = _options(args, len(values), detector, ideal(column.name, mode))
+    options = _options(args, len(values), detector, guess_ideal(column.name, mode))
     counter, counts = _counter(table, column, rows)
     unit = _unit(counter, counts)
     monitor = Monitor(kind="curve", mode=mode, name=column.name, unit=unit, likely_ideal=0, **options)
@@ -111,7 +111,7 @@ def _with_label(report: Report, best_label: str) -> Report:
 
 
 def _options(
-    args: argparse.Namespace, length: int, detector: Detector, known: float | None = None
+    args: argparse.Namespace, length: int, detector: Detector, known: FilledIn | None = None
 ) -> dict[str, Any]:
     return {
         "budget": max(length, 1) if args.budget is None else args.budget,
