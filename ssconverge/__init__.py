@@ -7,6 +7,7 @@ from ._stopping.observation import Observation
 from ._stopping.report import Reason, Report
 from ._stopping.rules.base import Facts
 from ._stopping.rules.forecast import Pace
+from ._stopping.state import Explanation
 from .detectors import (
     MACD,
     BayesianPartition,
@@ -24,7 +25,6 @@ from .detectors import (
     sampling_interval,
     thresholds,
 )
-from .detectors._base import Explanation
 from .monitor import Monitor
 from .signals import RandomSubsetLoss, RandomSubsetSSD, WorstOfN
 

@@ -24,6 +24,7 @@ from ._stopping.schedules import NO_SCHEDULE, Outlook, Wait
 from ._stopping.verdict import decide
 from .detectors import Detector, Plateau
 from .detectors._base import copy_or
+from .detectors._plateau import judge_for
 
 __all__ = ["Monitor"]
 
@@ -203,14 +204,14 @@ class Monitor(Configurable):
         """Forget the run. Reports already taken stay as they are."""
         self.detector.reset()
         reader = RULES[self.kind or "curve"].reader()
-        self._run = RunRecord(self.detector, reader, sign=1.0 if self.mode == "min" else -1.0)
+        self._run = RunRecord(judge_for(self.detector), reader, sign=1.0 if self.mode == "min" else -1.0)
         self._progress = Progress()
         self._apply_options()
 
     def _apply_options(self) -> None:
         """Hand the options to the record of the run, and through its facts to the detector."""
         run = self._run
-        run.detector = self.detector
+        run.judge = judge_for(self.detector)
         run.warmup = self.warmup
         run.ideal_is_guess = self._ideal_is_guess
         run.facts.kind = self.kind
@@ -232,7 +233,7 @@ class Monitor(Configurable):
         With `afresh` the evidence so far is set aside, because the run has changed. The best value stays.
         """
         if _checks.flag("afresh", afresh):
-            self.detector.restart_evidence()
+            self._run.judge.restart_evidence()
         self._run.reason = Reason.RUNNING
 
     def update(

@@ -9,6 +9,8 @@ import importlib
 from collections.abc import Mapping
 from typing import Any
 
+from .._stopping.judge import Judge
+from .._stopping.record import RunRecord
 from .codec import encode
 from .migration import Saved
 from .stateful import NOT_DATA, Stateful, library_class, saved_name
@@ -61,6 +63,29 @@ def split_attributes(cls: type[Stateful], old: Saved) -> tuple[Saved | None, Sav
         }
         saved["state"]["last_step"] = {key: part for key, part in parts.items() if part is not None}
     return saved, {key: item for key, item in old.items() if key not in {*OUR_ATTRIBUTES, *saved["kept"]}}
+
+
+def upgrade_attributes(item: Any) -> None:
+    """Bring an object up to date that has been given its raw attributes, of version 4 or later."""
+    old = vars(item)
+    if "_judged_step" in old:  # A Plateau held what its judge now holds.
+        judge = Judge()
+        judge.caution = item.caution
+        judge.last_step = old.pop("_judged_step")
+        for name in (
+            "state",
+            "statistic",
+            "_evidence",
+            "_is_rising",
+            "_is_far_above_best",
+            "_blocks",
+            "_facts",
+        ):
+            setattr(judge, name.lstrip("_"), old.pop(name))
+        item._judge = judge
+    if isinstance(old.get("_run"), RunRecord):  # A monitor's run must be tied to its detector again.
+        vars(item._run).pop("detector", None)
+        item._apply_options()
 
 
 def _version_of(attributes: Saved) -> int:

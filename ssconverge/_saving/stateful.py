@@ -121,6 +121,14 @@ class Stateful(Part):
         if state is not None:
             vars(self).update(vars(self._loaded(state, state["kept"])))
             set_slots(self, state.get("slots", {}))
+        else:
+            _upgrade_attributes(self)
+
+
+def _upgrade_attributes(item: Stateful) -> None:
+    from .old_pickles import upgrade_attributes
+
+    upgrade_attributes(item)
 
 
 def _given_plain_attributes(users_method: Callable[[Any, Any], None]) -> Callable[[Any, Any], None]:
@@ -133,6 +141,7 @@ def _given_plain_attributes(users_method: Callable[[Any, Any], None]) -> Callabl
             library_class(type(self)).__setstate__(self, {PICKLED: pickled.pop(PICKLED)})
             pickled = pickled | vars(self)
         users_method(self, pickled)
+        _upgrade_attributes(self)
 
     return set_state
 

@@ -35,7 +35,7 @@ class RecordedCurve:
 def take_batch(run: RunRecord, curve: RecordedCurve, start: int) -> int:
     """Take the steps from `start` on that leave the verdict as it is, and return how many those are."""
     losses = _uneventful_losses(run, curve, start)
-    n = run.detector.skim(losses) if len(losses) >= MIN_BATCH_STEPS else 0
+    n = run.judge.skim(losses) if len(losses) >= MIN_BATCH_STEPS else 0
     if n == 0:
         return 0
     rates = np.empty(0) if curve.rates is None else curve.rates[start : start + n]
@@ -43,7 +43,7 @@ def take_batch(run: RunRecord, curve: RecordedCurve, start: int) -> int:
     run.schedule.extend(rates[: best + 1])  # the schedule notes the rate at which the best value came
     run.note_finite(len(run.history.values) + best, float(losses[best]), label="")
     run.schedule.extend(rates[best + 1 :])
-    statistic = math.nan if run.detector.state is State.UNDECIDED else run.detector.statistic
+    statistic = math.nan if run.judge.state is State.UNDECIDED else run.judge.statistic
     run.history.extend(curve.values[start : start + n], statistic)
     run.facts.n_steps += n
     return n

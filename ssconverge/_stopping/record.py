@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+from .judge import Judge
 from .observation import Observation, is_finite, objective
 from .report import History, Reason
 from .rules.base import Facts, Reader
@@ -39,8 +40,8 @@ class OpeningRepeats:
 class RunRecord:
     """A *loss* is a value times `sign`, so that lower is better."""
 
-    def __init__(self, detector: Detector, reader: Reader, sign: float) -> None:
-        self.detector = detector
+    def __init__(self, judge: Judge | Detector, reader: Reader, sign: float) -> None:
+        self.judge = judge
         self.reader = reader
         self.sign = sign
         self.facts = Facts()

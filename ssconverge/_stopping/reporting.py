@@ -21,7 +21,7 @@ WAIT_WORDS = {
 
 
 def make_report(run: RunRecord, name: str, unit: str) -> Report:
-    explanation = run.detector.explain_verdict()
+    explanation = run.judge.explain_verdict()
     n_steps = len(run.history.values)
     budget = run.facts.budget
     steps_left = None if budget is None or n_steps > budget else budget - n_steps
@@ -80,7 +80,7 @@ def _evidence(run: RunRecord, from_detector: str) -> str:
         return f"The first {run.warmup} steps are warm-up, and no evidence."
     if run.opening.count > 1:
         return "Every value so far is the same, which is no evidence of convergence."
-    if len(run.history.values) == run.facts.budget and run.detector.state is State.UNDECIDED:
+    if len(run.history.values) == run.facts.budget and run.judge.state is State.UNDECIDED:
         return "The budget ended before it was clear whether the objective had settled."
     wait = run.schedule.waiting_for
     if wait is None:

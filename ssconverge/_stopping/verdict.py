@@ -1,8 +1,7 @@
-"""The one place where a stop is made or refused. Rules, detectors, schedules and adapters give evidence.
+"""Turns the evidence on a run into the reason for a stop.
 
-The order is always the same: wait until there is evidence, test for a reason to stop, and veto a stop that
-something speaks against. `decide` does that at each step of a run, with the detector as its main test.
-`apply_rule` does it inside the default detector, which looks only at the end of each block of steps.
+The judge says whether the run has stopped improving. This adds what needs no rule: values that are not
+finite, an ideal that has been reached, and the caller's or the schedule's request to wait.
 """
 
 from __future__ import annotations
@@ -15,9 +14,7 @@ from .._saving.codec import Part
 from .observation import Observation
 from .record import OpeningRepeats, RunRecord
 from .report import Reason, Report
-from .rules.base import Finding, Rule, Trend, compare
 from .rules.curve import ENOUGH_SHARE_OF_BUDGET, MIN_STEPS_FOR_NOISE
-from .rules.forecast import LARGE_FORECAST_SHARE
 from .rules.slope import SLOW_START_STEPS
 from .schedules import NO_SCHEDULE, Outlook, Wait
 from .state import State
@@ -31,13 +28,13 @@ def decide(run: RunRecord, step: float | Observation, outlook: Outlook, label: s
     schedule = run.schedule
     values = run.history.values
     if outlook.lr is not None and schedule.add(outlook.lr, outlook, run.best_loss, values):
-        run.detector.restart_evidence()
+        run.judge.restart_evidence()
     run.facts.n_steps = len(values) + 1
     loss = run.loss_of(step)
 
     # Wait: the detector sees only the steps that are evidence.
-    state = run.detector.update(step) if _is_evidence(run, step, loss) else State.UNDECIDED
-    run.add(loss, math.nan if state is State.UNDECIDED else run.detector.statistic, label)
+    state = run.judge.update(step) if _is_evidence(run, step, loss) else State.UNDECIDED
+    run.add(loss, math.nan if state is State.UNDECIDED else run.judge.statistic, label)
     schedule.waiting_for = None if outlook is NO_SCHEDULE else _pending(run, outlook)
 
     # Test, and veto. No veto keeps a run going that has diverged.
@@ -59,7 +56,7 @@ def _is_evidence(run: RunRecord, step: float | Observation, loss: float) -> bool
     is_warm = run.facts.n_steps > run.warmup
     may_repeat = run.opening.count != OpeningRepeats.OVER and (is_warm or run.reader.is_search)
     if may_repeat and run.opening.add(step):
-        run.detector.reset()  # which has seen the first of them
+        run.judge.reset()  # which has seen the first of them
         return False
     return is_warm
 
@@ -93,7 +90,7 @@ def _steps_to_trust_a_guess(run: RunRecord) -> float:
 def _unless_schedule_vetoes(run: RunRecord) -> Reason:
     """The verdict on a step at which the detector has found a reason to stop."""
     schedule = run.schedule
-    found = run.detector.explain_verdict()
+    found = run.judge.explain_verdict()
     if found.worsening and schedule.is_high_since_best(run.facts.n_steps):
         schedule.waiting_for = Wait.END_OF_HIGH_RATE
     elif found.despite_schedule:
@@ -101,47 +98,6 @@ def _unless_schedule_vetoes(run: RunRecord) -> Reason:
     if schedule.waiting_for is not None:
         return Reason.RUNNING
     return Reason.WORSENING if found.worsening else Reason.STEADY
-
-
-def apply_rule(rule: Rule) -> Finding:
-    """What the rule for a kind of run finds at the end of a block."""
-    if waiting := rule.wait():
-        return waiting
-    finding = _nearest_to_a_stop(rule.tests())
-    if not finding.is_reason_to_stop:
-        return finding
-    return rule.veto(finding) or _forecast_veto(rule, finding) or finding
-
-
-def _nearest_to_a_stop(findings: list[Finding | None]) -> Finding:
-    given = [finding for finding in findings if finding is not None]
-    known = [finding for finding in given if finding.trend is not Trend.UNKNOWN]
-    return min(known, key=lambda finding: finding.statistic) if known else given[0]
-
-
-def _forecast_veto(rule: Rule, finding: Finding) -> Finding | None:
-    """No run is called steady while as many steps again are expected to gain much.
-
-    The budget has no part in this, so that a very high one delays no stop. Nor has `caution`: this is a
-    last guard behind the tests, whose tolerances are far smaller.
-    """
-    pace = None if finding.trend is Trend.FAR_ABOVE_BEST else rule.pace()
-    if pace is None:
-        return None
-    best = rule.blocks.whole.best_value
-    floor = rule.floor()
-    gain = pace.per_doubling
-    if floor is None:
-        scale = max(rule.blocks.top - best, rule.step.noise or 0.0)  # the progress, or a study's range
-    else:
-        scale = rule.blocks.distance(best, floor)
-        gain = min(gain, best - floor)
-    tolerance = max(LARGE_FORECAST_SHARE * scale, rule.step.scatter or 0.0, rule.facts.min_gain)
-    if gain <= tolerance:
-        return None
-    return compare(
-        gain, tolerance, f"As many steps again would gain about {gain:.3g}, which is too much to leave."
-    )
 
 
 class Ending(Part):

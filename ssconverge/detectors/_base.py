@@ -2,9 +2,8 @@
 
 import abc
 import copy
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,37 +12,9 @@ from .._options import Validator
 from .._saving.stateful import Stateful
 from .._stopping.observation import Observation, read
 from .._stopping.rules.base import Facts
-from .._stopping.rules.forecast import Pace
-from .._stopping.state import STATES, State
+from .._stopping.state import STATES, Explanation, State
 from ._trace import Trace
 from ._types import Samples
-
-
-class Explanation(NamedTuple):
-    """What `Detector.explain_verdict` tells a monitor about the present verdict.
-
-    Attributes
-    ----------
-    text : str
-        The evidence, as one sentence.
-    statistic : str
-        The statistic's name, for a plot.
-    threshold : float
-        Its threshold for steady state, or NaN.
-    worsening : bool
-        Whether the loss is rising. The monitor then stops with `Reason.WORSENING`.
-    despite_schedule : bool
-        Whether it has risen so far that no change of the learning rate is worth waiting for.
-    pace : Pace or None
-        How fast the best value improves, for the forecast.
-    """
-
-    text: str
-    statistic: str = "statistic"
-    threshold: float = math.nan
-    worsening: bool = False
-    despite_schedule: bool = False
-    pace: Pace | None = None
 
 
 class Detector(Stateful, abc.ABC):

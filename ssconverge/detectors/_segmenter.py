@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from .. import _checks
 from .._options import Configurable, Validator, integer_from, optional
-from .._stopping.state import STATES, State
-from ._base import Detector, Explanation, fresh_copy
+from .._stopping.state import STATES, Explanation, State
+from ._base import Detector, fresh_copy
 from ._trace import Trace
 from ._types import Samples
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._options import Configurable, integer_from, optional
 from .._stopping.observation import Observation
-from .._stopping.state import State
-from ._base import Detector, Explanation, copy_or
+from .._stopping.state import Explanation, State
+from ._base import Detector, copy_or
 from ._fourpoint import FourPoint
 from ._types import Samples
 

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from .. import _checks
 from .._options import Configurable, Validator
 from .._stopping.observation import Observation, read
-from .._stopping.state import STATES, State
-from ._base import Detector, Explanation
+from .._stopping.state import STATES, Explanation, State
+from ._base import Detector
 from ._compiled import compiled
 from ._interval import CALIBRATION_SIZES, estimate_interval
 from ._trace import Trace

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from .. import _checks
 from .._options import Configurable, one_of, optional, positive_below
 from .._stopping.observation import Observation
-from .._stopping.state import STATES, STEADY, TRANSIENT, UNDECIDED, State
-from ._base import Detector, Explanation, copy_or, fresh_copy, one_row, rows
+from .._stopping.state import STATES, STEADY, TRANSIENT, UNDECIDED, Explanation, State
+from ._base import Detector, copy_or, fresh_copy, one_row, rows
 from ._calibration import thresholds
 from ._fourpoint import FourPoint
 from ._trace import Trace

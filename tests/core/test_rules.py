@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ssconverge import Monitor, Observation, Reason
-from ssconverge._stopping.metric_names import ideal as ideal_of
+from ssconverge._stopping.metric_names import guess_ideal as ideal_of
 
 from ..helpers import replay, through_json
 

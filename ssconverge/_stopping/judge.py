@@ -1,0 +1,160 @@
+"""Weighs the evidence on a run, always in the same order: wait, test, veto.
+
+The rule for the kind of run supplies the parts. A wait holds until there is enough evidence. A test looks for
+a reason to stop: a rising loss, or a small gain. A veto refuses a stop while the run still gains much.
+"""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from .._checks import Floats
+from .._saving.codec import Part
+from .observation import Observation, objective
+from .rules import rule_for
+from .rules.base import Facts, Finding, Rule, Trend, compare
+from .rules.blocks import Blocks
+from .rules.forecast import LARGE_FORECAST_SHARE
+from .state import Explanation, State
+
+# A bare number says nothing of its run, and neither does this observation.
+PLAIN_STEP = Observation(0.0)
+# There are only three states, so a loss that is rising counts as one more that is not improving.
+STATE_OF = {
+    Trend.UNKNOWN: State.UNDECIDED,
+    Trend.IMPROVING: State.TRANSIENT,
+    Trend.STEADY: State.STEADY,
+    Trend.RISING: State.STEADY,
+    Trend.FAR_ABOVE_BEST: State.STEADY,
+}
+
+
+class Judge(Part):
+    """Keeps a run as blocks of steps, and weighs it whenever a block is full."""
+
+    _fields: ClassVar = {
+        "state": "state",
+        "statistic": "statistic",
+        "evidence": "evidence",
+        "worsening": "is_rising",
+        "despite_schedule": "is_far_above_best",
+        "blocks": "blocks",
+        "last_step": "_saved_step",
+    }
+
+    def __init__(self) -> None:
+        self.facts = Facts()
+        self.caution = 1.0
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget every step."""
+        self.blocks = Blocks()
+        self.last_step = PLAIN_STEP
+        self._keep(Finding())
+
+    def restart_evidence(self) -> None:
+        """Set the evidence aside, but remember how far the run has come."""
+        self.blocks = self.blocks.restarted()
+        self._keep(Finding())
+
+    def update(self, step: float | Observation) -> State:
+        """Take a finite step, and return the verdict."""
+        if isinstance(step, float):
+            if self.blocks.add(step, 0.0):
+                self._weigh(PLAIN_STEP)
+        elif self.blocks.add(_level(step), step.scatter or 0.0, objective(step)):
+            self._weigh(step)
+        return self.state
+
+    def skim(self, losses: Floats) -> int:
+        """Take at once the first of these losses that cannot change the verdict, and return their number."""
+        # The schedule's veto of a rise can end at any step.
+        if self.is_rising:
+            return 0
+        taken = losses[: self.blocks.room]
+        if len(taken):
+            self.blocks.extend(taken)
+        return len(taken)
+
+    def explain_verdict(self) -> Explanation:
+        """Return the evidence for the verdict, and the pace for a forecast."""
+        pace = self._rule().pace()
+        # The size of a rise is no promise of a gain.
+        if pace is not None and self.is_rising:
+            pace = pace._replace(per_doubling=0.0)
+        return Explanation(
+            self.evidence, "gain / tolerance", 1.0, self.is_rising, self.is_far_above_best, pace
+        )
+
+    def _rule(self) -> Rule:
+        return rule_for(self.blocks, self.last_step, self.facts, self.caution)
+
+    def _weigh(self, step: Observation) -> None:
+        """Wait, test and veto, and keep the finding."""
+        self.last_step = step
+        rule = self._rule()
+        finding = rule.wait() or _nearest_to_a_stop(rule.tests())
+        if finding.is_reason_to_stop:
+            finding = rule.veto(finding) or _forecast_veto(rule, finding) or finding
+        self._keep(finding)
+
+    def _keep(self, finding: Finding) -> None:
+        self.state = STATE_OF[finding.trend]
+        self.statistic = finding.statistic
+        self.evidence = finding.evidence
+        self.is_far_above_best = finding.trend is Trend.FAR_ABOVE_BEST
+        self.is_rising = self.is_far_above_best or finding.trend is Trend.RISING
+
+    @property
+    def _saved_step(self) -> dict[str, float]:
+        """The parts of the last step that a forecast needs."""
+        names = "level", "noise", "scatter", "leaders", "n_params"
+        parts = {name: getattr(self.last_step, name) for name in names}
+        return {name: float(part) for name, part in parts.items() if part is not None}
+
+    @_saved_step.setter
+    def _saved_step(self, parts: dict[str, Any]) -> None:
+        parts = parts | {"n_params": int(parts.get("n_params", 0))}
+        self.last_step = Observation(0.0, **parts)
+
+
+def _level(step: Observation) -> float:
+    """Return the steadiest measure of progress that an observation offers."""
+    if step.leaders is not None:
+        return step.leaders
+    if step.level is None and step.replicates:
+        return sum(item / len(step.replicates) for item in step.replicates)
+    return objective(step)
+
+
+def _nearest_to_a_stop(findings: list[Finding | None]) -> Finding:
+    """Return the finding with the lowest statistic, or the first wait if every test is waiting."""
+    given = [finding for finding in findings if finding is not None]
+    known = [finding for finding in given if finding.trend is not Trend.UNKNOWN]
+    return min(known, key=lambda finding: finding.statistic) if known else given[0]
+
+
+def _forecast_veto(rule: Rule, finding: Finding) -> Finding | None:
+    """Refuse to call a run steady while as many steps again are expected to gain much.
+
+    The budget has no part in this, so that a very high one delays no stop. Nor has `caution`: this is a
+    last guard behind the tests, whose tolerances are far smaller.
+    """
+    pace = None if finding.trend is Trend.FAR_ABOVE_BEST else rule.pace()
+    if pace is None:
+        return None
+    best = rule.blocks.whole.best_value
+    floor = rule.floor()
+    gain = pace.per_doubling
+    if floor is None:
+        scale = max(rule.blocks.top - best, rule.step.noise or 0.0)  # the progress, or a study's range
+    else:
+        scale = rule.blocks.distance(best, floor)
+        gain = min(gain, best - floor)
+    tolerance = max(LARGE_FORECAST_SHARE * scale, rule.step.scatter or 0.0, rule.facts.min_gain)
+    if gain <= tolerance:
+        return None
+    return compare(
+        gain, tolerance, f"As many steps again would gain about {gain:.3g}, which is too much to leave."
+    )
