@@ -18,7 +18,7 @@ from ssconverge.integrations import lightgbm as for_lightgbm
 from ssconverge.integrations import xgboost as for_xgboost
 
 from .boosting_data import DATA
-from .tables import publish, table
+from .common.tables import publish, table
 
 ROUNDS = 2000
 RULES = {"ssconverge": None, "Patience 10": 10, "Patience 50": 50}

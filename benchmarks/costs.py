@@ -15,7 +15,7 @@ from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegr
 
 from ssconverge.integrations.sklearn import SteadyStateRegressor
 
-from .tables import publish, table
+from .common.tables import publish, table
 
 
 def memory(frozen):

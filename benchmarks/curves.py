@@ -11,8 +11,8 @@ import numpy as np
 
 import ssconverge as ssc
 
+from .common.tables import publish, table
 from .stopping.training import column, per_minibatch
-from .tables import publish, table
 
 RESAMPLES = 500
 WAITS = np.r_[1:400, 10**6]

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from ssconverge.integrations.sklearn import SteadyStateClassifier, SteadyStateRegressor
 
 from .boosting_data import DATA
-from .tables import publish, table
+from .common.tables import publish, table
 
 MAX_ROWS = 4000
 made_up = partial(datasets.make_classification, random_state=1)

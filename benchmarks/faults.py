@@ -7,9 +7,9 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from . import plants
+from .common.tables import publish, table
 from .plants import red, smooth
 from .stretches import steady
-from .tables import publish, table
 
 ONSET, SIZE, N_TAGS = 160, 960, 12
 

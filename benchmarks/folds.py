@@ -22,9 +22,9 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from ssconverge.integrations.optuna import SteadyStatePruner
 
+from .common.parallel import measure
+from .common.tables import publish, table
 from .pruning import TRIALS, regret
-from .searches.__main__ import CACHE, measure
-from .tables import publish, table
 
 PRUNERS = {
     "ssconverge": SteadyStatePruner,
@@ -96,7 +96,6 @@ def main():
     parser.add_argument("--tuning", action="store_true", help="the tuning problems, not the held-out ones")
     parser.add_argument("--write", action="store_true", help="put the table in docs/")
     args = parser.parse_args()
-    CACHE.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
     drawn = list(
         studies(measure(fold_losses, list(product(TUNING if args.tuning else HELD_OUT, (5, 10)))), 8)

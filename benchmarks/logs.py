@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .common.tables import publish, table
 from .plants import NOISES
-from .tables import publish, table
 
 SIZE = 10**6
 PANDAS = {"CSV": "read_csv({!r})", "JSON": "read_json({!r}, lines=True)"}

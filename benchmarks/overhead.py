@@ -9,7 +9,7 @@ import optuna
 from ssconverge import WorstOfN
 from ssconverge.integrations.optuna import SteadyStateCallback
 
-from .tables import publish, table
+from .common.tables import publish, table
 
 SPACE = {name: optuna.distributions.FloatDistribution(-5, 5) for name in "xyz"}
 

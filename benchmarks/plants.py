@@ -11,7 +11,7 @@ from scipy import ndimage, signal
 
 import ssconverge as ssc
 
-from .tables import publish, table
+from .common.tables import publish, table
 
 
 def red(rng, size, memory):

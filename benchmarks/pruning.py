@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from ssconverge.integrations.optuna import SteadyStatePruner
 
-from .tables import publish, table
+from .common.tables import publish, table
 
 TRIALS = 50
 PRUNERS = {

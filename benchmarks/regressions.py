@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from .common.tables import publish, table
 from .curves import RULES, Curve, draw_worst
-from .tables import publish, table
 
 EPOCHS = 300
 SHOWN = ("ssconverge, budget and ideal", "ssconverge, budget, in an adapter", "Patience 10", "Patience 20")

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from ssconverge.integrations.torch import SteadyStateLR
 
-from .tables import publish, table
+from .common.tables import publish, table
 
 # name: (data, outputs, loss, the first rate)
 TASKS = {

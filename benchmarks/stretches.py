@@ -9,8 +9,8 @@ import numpy as np
 
 import ssconverge as ssc
 
+from .common.tables import publish, table
 from .detectors.signals import AR, SHAPES, bias, noise, wsde
-from .tables import publish, table
 
 SIZE = 2000
 

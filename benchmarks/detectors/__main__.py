@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ..tables import publish
+from ..common.tables import publish
 from . import papers, speed
 
 

@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 import ssconverge as ssc
 
-from ..tables import table
+from ..common.tables import table
 from . import baselines
 from .signals import AR, SHAPES, bias, event, first, noise, quantise, undesirables, wsde
 

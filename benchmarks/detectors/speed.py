@@ -8,7 +8,7 @@ import numpy as np
 
 import ssconverge as ssc
 
-from ..tables import table
+from ..common.tables import table
 from .papers import FIVE
 
 

@@ -13,8 +13,8 @@ from tqdm import tqdm
 
 from ssconverge.integrations.torch import SteadyStateCallback
 
+from ..common.tables import DOCS, publish, table
 from ..curves import Curve, ours
-from ..tables import DOCS, publish, table
 from . import picture
 from .tasks import HARD, HELD_OUT, TUNING, Training
 

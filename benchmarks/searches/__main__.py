@@ -1,22 +1,12 @@
 """Searches beside the tools that they replace: ``python -m benchmarks.searches``."""
 
 import argparse
-import hashlib
-import inspect
-import pickle
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-from tqdm import tqdm
-
-from ..stopping.runs import ROOT
-from ..tables import publish, table
+from ..common.parallel import measure
+from ..common.tables import publish, table
 from . import bbob, confirming, local, noisy, recorded, simulations
 
-CACHE = ROOT / ".cache" / "searches"
 PAGES = dict.fromkeys(("studies", "confirmed", "models"), "optuna-results.md") | {
     "tuning": None,
     "bowls": None,
@@ -80,26 +70,6 @@ HEADERS = {
 }
 
 
-def _one(function, case):
-    """Runs that do not involve ssconverge are cached, until their function is edited."""
-    path = CACHE / hashlib.sha256(repr((inspect.getsource(function), case)).encode()).hexdigest()[:20]
-    if path.exists():
-        return pickle.loads(path.read_bytes())
-    with warnings.catch_warnings(), threadpool_limits(1):
-        warnings.simplefilter("ignore")
-        result = function(*case)
-    if case[0] not in ("ours", "ssconverge"):
-        path.write_bytes(pickle.dumps(result))
-    return result
-
-
-def measure(function, cases):
-    with ProcessPoolExecutor() as pool:
-        return list(
-            tqdm(pool.map(partial(_one, function), cases), function.__name__, len(cases), leave=False)
-        )
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(HEADERS)}; by default all")
@@ -109,7 +79,6 @@ def main():
     args = parser.parse_args()
     if args.write and args.quick:
         parser.error("the docs hold the full run, not the quick one")
-    CACHE.mkdir(parents=True, exist_ok=True)
     rows = {
         "minimize": noisy.rows(measure, args.quick, tuning=False),
         "tuning": noisy.rows(measure, args.quick, tuning=True),

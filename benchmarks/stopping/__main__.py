@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from ..tables import publish, table
+from ..common.tables import publish, table
 from . import picture, regression, search, studies, synthetic, training
 from .runs import load
 from .scores import OURS, score
