@@ -22,13 +22,6 @@ from ._hooks import StepHooks
 from ._loop import Loop
 
 
-class _Unsaid(str):
-    """A default that can be told from the same word when the user gives it."""
-
-
-_UNSAID = _Unsaid("min")
-
-
 def _scheduler(name: str, value: object) -> object:
     for item in map(unwrapped, _listed(value)):
         can_step = hasattr(item, "step") and not hasattr(item, "zero_grad")
@@ -54,7 +47,7 @@ class SteadyStateCallback(Loop):
         For ``average=True``: its steps update the average. Validate inside `averaged`.
     monitor : str, optional
         The name of the value, or its key if you pass a dict of metrics. By default the validation loss.
-    mode : {"min", "max"}
+    mode : {"min", "max"}, optional
         Whether lower or higher is better. By default a clear name in `monitor` says which.
     restore_best : bool
         Whether to bring back the best model when training ends. Its weights are kept in main memory.
@@ -73,7 +66,8 @@ class SteadyStateCallback(Loop):
         More is later and safer: 2 halves each tolerance and doubles each wait. It never gives an earlier
         stop.
     detector : Detector, optional
-        Another test for steady state than `Plateau`. Each run works on a fresh copy of it.
+        Another test for steady state than `Plateau`. The waits, the stop on a rise and the vetoes still
+        apply, unless you wrote the detector yourself. Each run works on a fresh copy of it.
     warmup : int
         How many opening steps to leave out. They are no evidence and cannot stop the run. Unless they are
         trials, they give up the best value to the first finite one that follows.
@@ -108,7 +102,7 @@ class SteadyStateCallback(Loop):
         *,
         model: torch.nn.Module | None = None,
         scheduler: Any = None,
-        mode: str = _UNSAID,
+        mode: str | None = None,
         restore_best: bool = True,
         sync: bool = True,
         budget: int | None = None,
@@ -123,7 +117,7 @@ class SteadyStateCallback(Loop):
         monitor: str | None = None,
         wait_for_schedule: bool = True,
     ) -> None:
-        if mode is _UNSAID:
+        if mode is None:
             mode = metric_names.choose_direction(_checks.text("monitor", monitor or "loss"))
         self.sync = sync
         super().__init__(
