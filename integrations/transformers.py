@@ -56,7 +56,8 @@ class SteadyStateCallback(NetworkAdapter, TrainerCallback):
         More is later and safer: 2 halves each tolerance and doubles each wait. It never gives an earlier
         stop.
     detector : Detector, optional
-        Another test for steady state than `Plateau`. Each run works on a fresh copy of it.
+        Another test for steady state than `Plateau`. The waits, the stop on a rise and the vetoes still
+        apply, unless you wrote the detector yourself. Each run works on a fresh copy of it.
     warmup : int
         How many opening steps to leave out. They are no evidence and cannot stop the run. Unless they are
         trials, they give up the best value to the first finite one that follows.

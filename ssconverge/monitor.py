@@ -14,6 +14,7 @@ from ._options import STOPPING_OPTIONS, Configurable, one_of, optional, too_late
 from ._showing.progress import Progress
 from ._showing.text import singular
 from ._stopping.batch import MIN_BATCH_STEPS, RecordedCurve, take_batch
+from ._stopping.judge import DetectorJudge
 from ._stopping.metric_names import FilledIn
 from ._stopping.observation import Observation, objective, read_signal
 from ._stopping.record import RunRecord
@@ -24,7 +25,7 @@ from ._stopping.schedules import NO_SCHEDULE, Outlook, Wait
 from ._stopping.verdict import decide
 from .detectors import Detector, Plateau
 from .detectors._base import copy_or
-from .detectors._plateau import judge_for
+from .detectors._judging import judge_for
 
 __all__ = ["Monitor"]
 
@@ -63,7 +64,8 @@ class Monitor(Configurable):
         More is later and safer: 2 halves each tolerance and doubles each wait. It never gives an earlier
         stop.
     detector : Detector, optional
-        Another test for steady state than `Plateau`. Each run works on a fresh copy of it.
+        Another test for steady state than `Plateau`. The waits, the stop on a rise and the vetoes still
+        apply, unless you wrote the detector yourself. Each run works on a fresh copy of it.
     warmup : int
         How many opening steps to leave out. They are no evidence and cannot stop the run. Unless they are
         trials, they give up the best value to the first finite one that follows.
@@ -101,6 +103,8 @@ class Monitor(Configurable):
         "schedule": "_run.schedule",
         "ideal_is_guess": "_ideal_is_guess",
         "reader": "_run.reader",
+        "judge": "_run.own_judge",
+        "overruled_at": "_run.overruled_at",
     }
     _validators: ClassVar = {
         **STOPPING_OPTIONS,
@@ -211,7 +215,9 @@ class Monitor(Configurable):
     def _apply_options(self) -> None:
         """Hand the options to the record of the run, and through its facts to the detector."""
         run = self._run
-        run.judge = judge_for(self.detector)
+        run.judge = judge_for(self.detector, run.judge)
+        if isinstance(run.judge, DetectorJudge):
+            run.judge.facts = run.facts
         run.warmup = self.warmup
         run.ideal_is_guess = self._ideal_is_guess
         run.facts.kind = self.kind

@@ -16,6 +16,7 @@ DETECTORS = [
     for item in map(vars(ssc).get, ssc.__all__)
     if inspect.isclass(item) and issubclass(item, ssc.Detector) and not inspect.isabstract(item)
 ]
+PAPERS = [make for make in DETECTORS if make not in (ssc.Plateau, ssc.Sequencer, ssc.Vote)]
 
 
 def decay(seed=0, n=1500, tau=40, noise=0.1):

@@ -12,6 +12,7 @@ from ssconverge._options import Validator, optional
 from ssconverge._stopping import metric_names
 from ssconverge._stopping.metric_names import FilledIn
 from ssconverge._stopping.schedules import NO_SCHEDULE, Outlook
+from ssconverge.detectors._judging import has_last_word
 
 from .._common.adapter import Adapter
 from .._common.runs import Start
@@ -191,7 +192,8 @@ class TrainingAdapter(Adapter):
         return stopped
 
     def _warn_if_too_short(self, budget: int | None) -> None:
-        if budget is not None and 1 < budget < MIN_STEPS_FOR_A_STOP and self.detector is None:
+        is_short = budget is not None and 1 < budget < MIN_STEPS_FOR_A_STOP
+        if is_short and not has_last_word(self._monitor.detector):
             warnings.warn(
                 f"a run of {budget} evaluations is too short to be stopped early, which takes at least "
                 f"{MIN_STEPS_FOR_A_STOP}; evaluate more often",

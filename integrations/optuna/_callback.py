@@ -47,7 +47,8 @@ class SteadyStateCallback(SignalAdapter):
         More is later and safer: 2 halves each tolerance and doubles each wait. It never gives an earlier
         stop.
     detector : Detector, optional
-        Another test for steady state than `Plateau`. Each run works on a fresh copy of it.
+        Another test for steady state than `Plateau`. The waits, the stop on a rise and the vetoes still
+        apply, unless you wrote the detector yourself. Each run works on a fresh copy of it.
     verbose : bool
         Whether to print a line of progress at the first step, every ten seconds, and at the stop.
     """

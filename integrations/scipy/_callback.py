@@ -59,7 +59,8 @@ class SteadyStateCallback(SignalAdapter):
         More is later and safer: 2 halves each tolerance and doubles each wait. It never gives an earlier
         stop.
     detector : Detector, optional
-        Another test for steady state than `Plateau`. Each run works on a fresh copy of it.
+        Another test for steady state than `Plateau`. The waits, the stop on a rise and the vetoes still
+        apply, unless you wrote the detector yourself. Each run works on a fresh copy of it.
     warmup : int
         How many opening steps to leave out. They are no evidence and cannot stop the run. Unless they are
         trials, they give up the best value to the first finite one that follows.
@@ -136,17 +137,14 @@ class SteadyStateCallback(SignalAdapter):
         self._session = Session(self._new_monitor())
 
     def _hand_to_monitors(self, name: str, value: object) -> None:
-        if name == "caution":  # of which the monitor's may be a multiple
-            value = self._session.monitor.caution * self.caution / self._session.caution
         setattr(self._session.monitor, name, value)
-        self._session.caution = self.caution
 
     def _saved(self, for_pickle: bool) -> dict[str, Any]:
         # A solver has no position to go by, so a pickle is taken for a checkpoint.
         return super()._saved(for_pickle) | ({"loaded": True} if for_pickle else {})
 
     def _open(
-        self, kind: Kind, x: ArrayLike, caution_factor: float = 1.0, budget: float | None = None
+        self, kind: Kind, x: ArrayLike, stops_are_checked: bool = False, budget: float | None = None
     ) -> Session:
         """The session for a call of a solver that is beginning."""
         with self._guard.lock:
@@ -160,10 +158,10 @@ class SteadyStateCallback(SignalAdapter):
             if self._session.monitor.kind != kind or not self.report.n_steps:
                 limit = int(budget) if budget is not None and 1 <= budget < math.inf else None
                 self._session = Session(self._new_monitor(kind=kind, budget=limit))
-                if self._session.has_default_detector:
-                    self._session.monitor.caution *= caution_factor
+            else:  # Up to format 4, a drop-in's monitor was saved with a quarter of its caution.
+                self._session.monitor.caution = self._new_monitor().caution
             self._session.signal = self.signal
-            self._session.caution = self.caution
+            self._session.stops_are_checked = stops_are_checked
             self._session.ending = Ending()
             self._progress = Progress()
             return self._session

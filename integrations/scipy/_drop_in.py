@@ -17,7 +17,7 @@ from ssconverge._noisy.halving import candidates_among
 from ssconverge._noisy.noise import N_REPEATS, Retries
 from ssconverge._noisy.roughness import typical_sizes
 from ssconverge._noisy.search import N_FINAL_DRAWS, Answer, NoisySearch, can_refine
-from ssconverge._noisy.supervision import CHECKED_SOLVER_CAUTION, Supervisor
+from ssconverge._noisy.supervision import Supervisor
 from ssconverge.monitor import Kind
 
 from ._callback import SteadyStateCallback
@@ -51,7 +51,7 @@ class DropIn:
         self._start = np.ravel(start).astype(float)
         self.objective = objective
         is_checked = stop.confirm and kind == "solver"
-        self.session = stop._open(kind, start, CHECKED_SOLVER_CAUTION if is_checked else 1.0, budget)
+        self.session = stop._open(kind, start, is_checked, budget)
         self.session.upper_bounds = objective.region.high
         self.results = Results(objective, self.session)
         self._supervisor = Supervisor(objective, self._start, stop.noisy) if stop.confirm else None
@@ -81,7 +81,7 @@ class DropIn:
         lowest = self.objective.lowest
         if supervisor is None or lowest is None:
             return
-        may_take_over = self._kind == "solver" and self.session.has_default_detector
+        may_take_over = self._kind == "solver" and not self.session.follows_detector
         is_out = supervisor.is_out_of_evaluations(lowest.x, lowest.value)
         if is_out or (may_take_over and supervisor.has_noise_stalled_solver(lowest.x, lowest.value)):
             self.objective.dismiss_solver()
@@ -114,7 +114,7 @@ class DropIn:
             self._supervisor.note_step(self.objective.lowest.x, self.objective.lowest.value)
 
     def _hold(self) -> str:
-        if self._supervisor is None or not self.session.has_default_detector:
+        if self._supervisor is None or self.session.follows_detector:
             return ""
         if self.noise and self._kind == "solver" and not can_refine(self.objective):
             return "the solver's own end"
@@ -129,11 +129,13 @@ class DropIn:
         return has_stopped
 
     def _passes_check(self) -> bool:
-        """A stop needs none if the user chose the detector, or if a fit's residuals or the ideal show it."""
+        """A stop needs none if the user wrote the detector, or if a fit's residuals or the ideal show it."""
         monitor = self.session.monitor
         lowest = self.objective.lowest
         if (
-            not (self._supervisor and lowest and self.session.has_default_detector)
+            self._supervisor is None
+            or lowest is None
+            or self.session.follows_detector
             or self.session.ending.is_done
         ):
             return True
@@ -202,7 +204,7 @@ class DropIn:
 
         candidates = [] if population is None else candidates_among(objective, *population)
         answer = found._replace(x=search.select([found.x, *candidates]))
-        if refines and self.session.has_default_detector and not objective.is_opaque:
+        if refines and not self.session.follows_detector and not objective.is_opaque:
             has_several_basins = self._kind == "population" and not self.session.report.stopped
             other_basins = candidates[1:] if has_several_basins else []
             answer = search.refine(answer, other_basins, max_steps, self._take_own_step)
@@ -212,7 +214,7 @@ class DropIn:
 
     def _may_be_misled_by_roughness(self) -> bool:
         """A user's own gradient is not, and a stop of the user's own is no claim of a minimum."""
-        is_users_stop = self.results.user_stopped or not self.session.has_default_detector
+        is_users_stop = self.results.user_stopped or self.session.follows_detector
         objective = self.objective
         return not (
             objective.has_gradient

@@ -25,7 +25,9 @@ from ssconverge._checks import Floats
 from ssconverge._noisy import relative_offset
 from ssconverge._noisy.signal_predictor import SignalPredictor
 from ssconverge._saving.codec import Part
+from ssconverge._stopping.observation import as_step
 from ssconverge._stopping.verdict import Ending
+from ssconverge.detectors._judging import has_last_word
 
 from .._common.adapter import Signal, measure
 from ._region import TOLERANCE
@@ -50,7 +52,7 @@ class Session(Part):
     def __init__(self, monitor: Monitor) -> None:
         self.monitor = monitor
         self.signal: Signal | None = None
-        self.caution = 1.0
+        self.stops_are_checked = False
         self.upper_bounds: Floats | float = math.inf
         self.ending = Ending()
         self._lowest_hops: list[tuple[float, list[float]]] = []
@@ -67,8 +69,9 @@ class Session(Part):
         return self.ending.apply_to(replace(report, extra_evals=report.extra_evals + self._extra_evals))
 
     @property
-    def has_default_detector(self) -> bool:
-        return isinstance(self.monitor.detector, Plateau)
+    def follows_detector(self) -> bool:
+        """Whether the detector is the user's own, whose stops are neither checked nor improved on."""
+        return has_last_word(self.monitor.detector)
 
     @property
     def watches_objective(self) -> bool:
@@ -90,11 +93,13 @@ class Session(Part):
         if observed is None and "cost" in result:
             observed = self._observe_residuals(result.fun, value, x.size)
         is_fit = self.is_fit and not noise and observed is not None
-        if is_fit and self._offset_test.expects_more and self.minimizes_ssd and not self.monitor.min_gain:
+        if is_fit and self._offset_vetoes:
             hold = hold or "residuals that show nothing more to gain"
-        if self.monitor.update(observed or Observation(value, scatter=noise, n_params=x.size), hold=hold):
-            return True
-        return is_fit and observed is not None and self._is_fit_done(x, observed.level or 0.0)
+        step = observed or Observation(value, scatter=noise, n_params=x.size)
+        has_stopped = self.monitor.update(as_step(step, stop_is_checked=self.stops_are_checked), hold=hold)
+        if is_fit:
+            return self._judge_fit(x, step.level or 0.0, has_stopped)
+        return has_stopped
 
     def add_hop(self, x: ArrayLike, value: ArrayLike, noise: float | None = None, hold: str = "") -> bool:
         """Take one candidate of a global search, which may be far worse than the best so far."""
@@ -127,14 +132,19 @@ class Session(Part):
         if self.monitor.report.stopped and self.monitor.kind == "population":  # whose verdict stands
             self.ending = Ending(self.monitor.report.evidence, is_done=True)
         self.monitor.resume()
+        if isinstance(step, Observation):
+            step = as_step(step, stop_is_checked=self.stops_are_checked)
         self.monitor.update(step, hold="the end of our own steps")
 
     def _observe(self, signal: Signal, x: Floats, value: float) -> Observation:
-        """Plateau reads a subset's level and noise but not its draw, so most draws can be spared."""
-        if not (isinstance(signal, RandomSubsetSSD | RandomSubsetLoss) and self.has_default_detector):
+        """Return the signal's observation at x, or a prediction of it where that serves as well."""
+        if not isinstance(signal, RandomSubsetSSD | RandomSubsetLoss):
             return measure(signal, x.copy())
         n_steps = self.monitor.report.n_steps
-        observed = self._predictor.predict(value, n_steps, x.size)
+        observed = None
+        # Plateau reads a subset's level and noise, but not its draw.
+        if isinstance(self.monitor.detector, Plateau):
+            observed = self._predictor.predict(value, n_steps, x.size)
         if observed is None:
             observed = measure(signal, x.copy())
             self._predictor.learn(value, n_steps, observed)
@@ -153,7 +163,7 @@ class Session(Part):
     @property
     def is_fit(self) -> bool:
         """Whether the residuals are to say when the run is done."""
-        return isinstance(self.signal, RandomSubsetSSD) and self.has_default_detector
+        return isinstance(self.signal, RandomSubsetSSD) and not self.follows_detector
 
     @property
     def minimizes_ssd(self) -> bool:
@@ -175,14 +185,27 @@ class Session(Part):
         except (ArithmeticError, ValueError):  # our own point may be outside the function's domain
             return None
 
-    def _is_fit_done(self, x: Floats, ssd: float) -> bool:
+    @property
+    def _offset_vetoes(self) -> bool:
+        """Whether the residuals have lately shown that the objective has more to gain."""
+        return self._offset_test.expects_more and self.minimizes_ssd and not self.monitor.min_gain
+
+    def _judge_fit(self, x: Floats, ssd: float, has_stopped: bool) -> bool:
+        """Return whether a fit stops at this step, given the monitor's verdict and the relative offset."""
         assert isinstance(self.signal, RandomSubsetSSD)
         step = self.monitor.report.n_steps
-        if step <= self.monitor.warmup or not self._offset_test.is_due(x, ssd, step, self.signal.n_terms):
-            return False
+        if step <= self.monitor.warmup:
+            return has_stopped
+        if not self._offset_test.is_due(x, ssd, step, self.signal.n_terms, has_stopped):
+            return has_stopped
         offset = self.measure_offset(x)
-        if not self._offset_test.is_done(offset, step, self.caution) or offset is None:
+        is_done = self._offset_test.is_done(offset, step, self.monitor.caution)
+        if has_stopped and self._offset_vetoes:
+            self.monitor.resume()
             return False
+        # A small offset is the default's test for a small gain, whose place any other detector takes.
+        if has_stopped or not is_done or offset is None or not isinstance(self.monitor.detector, Plateau):
+            return has_stopped
         self.ending = Ending(
             f"The residuals show {offset.gain:.3g} still to gain, which is nothing beside their variance, "
             f"{offset.variance:.3g}.",

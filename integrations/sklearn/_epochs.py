@@ -12,7 +12,8 @@ from scipy import sparse
 from sklearn import config_context
 from sklearn.linear_model import SGDRegressor
 
-from ssconverge import Reason, State
+from ssconverge import Reason
+from ssconverge._stopping.verdict import has_levelled_off
 
 from .._training.average import Average
 from . import _linear
@@ -193,7 +194,7 @@ class Epochs:
         self._best_values.append(report.best_value or 0.0)
         if self._average and report.best_value is not None:
             self._average.horizon.note(report.best_value, monitor.ideal)
-        if adaptive and not stop and monitor.detector.state is State.STEADY:
+        if adaptive and not stop and has_levelled_off(report):
             self._cut_epochs.add(epoch)
             self._cut_rate(adaptive)
         return stop

@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 
 import torch
 
-from ssconverge import Detector, State, _checks
+from ssconverge import Detector, _checks
 from ssconverge._options import positive_below
 from ssconverge._stopping.observation import read
+from ssconverge._stopping.verdict import has_levelled_off
 
 from .._training.their_arguments import taking_their_arguments
 from .._training.torch_schedules import outlook
@@ -53,7 +54,8 @@ class SteadyStateLR(Loop):
         More is later and safer: 2 halves each tolerance and doubles each wait. It never gives an earlier
         stop.
     detector : Detector, optional
-        Another test for steady state than `Plateau`. Each run works on a fresh copy of it.
+        Another test for steady state than `Plateau`. The waits, the stop on a rise and the vetoes still
+        apply, unless you wrote the detector yourself. Each run works on a fresh copy of it.
     warmup : int
         How many opening steps to leave out. They are no evidence and cannot stop the run. Unless they are
         trials, they give up the best value to the first finite one that follows.
@@ -107,7 +109,7 @@ class SteadyStateLR(Loop):
         if self.report.stopped and not self._run.is_other(self._start()):
             return True
         stop = self._take_evaluation(step, outlook([self.optimizer], [])._replace(reducible=True))
-        if not stop and self._monitor.detector.state is State.STEADY:
+        if not stop and has_levelled_off(self.report):
             for group in self.optimizer.param_groups:
                 group["lr"] *= self.factor
         return stop

@@ -77,7 +77,8 @@ def measure(
 class OffsetTest(Part):
     """Says when the offset is worth its evaluations, and whether it ends the fit.
 
-    It is measured when the solver has slowed down, or has reached the sum of squares that was predicted.
+    It is measured when the solver has slowed down, when it has reached the sum of squares that was
+    predicted, and before any stop.
     """
 
     _fields: ClassVar = {
@@ -86,6 +87,7 @@ class OffsetTest(Part):
         "goal": "_predicted_ssd",
         "first_x": "start",
         "has_rested": "_has_repeated_x",
+        "last_x": "_last_x",
     }
 
     def __init__(self) -> None:
@@ -101,8 +103,8 @@ class OffsetTest(Part):
         """Whether the last measurement found more to gain."""
         return self._predicted_ssd > 0
 
-    def is_due(self, x: Floats, ssd: float, step: int, n_rows: int) -> bool:
-        """Take a step of the solver."""
+    def is_due(self, x: Floats, ssd: float, step: int, n_rows: int, has_stopped: bool) -> bool:
+        """Take a step of the solver, and return whether to measure the offset there."""
         self.start = self.start or x.tolist()
         self._has_repeated_x = self._has_repeated_x or np.array_equal(x, self._last_x)
         self._last_x = x
@@ -111,7 +113,7 @@ class OffsetTest(Part):
         if len(self._recent_ssds) <= window or x.size > min(MAX_PARAMETERS, n_rows - 1):
             return False
         is_slow = self._recent_ssds[0] - ssd <= NEGLIGIBLE_SHARE_OF_VARIANCE * ssd / (n_rows - x.size)
-        return ssd < self._predicted_ssd or (is_slow and step >= self._due_step)
+        return has_stopped or ssd < self._predicted_ssd or (is_slow and step >= self._due_step)
 
     def is_done(self, offset: Offset | None, step: int, caution: float) -> bool:
         """Take a measurement. If it ends nothing, the run doubles in length before the next."""

@@ -6,15 +6,12 @@ import math
 from array import array
 
 from .._checks import Floats
-from .._stopping.rules.solver import STALL_CAUTION
 from .noise import N_REPEATS, estimate_noise, repeat, standard_deviation
 from .problem import Problem
 from .roughness import estimate_roughness, is_rough
 from .search import N_FINAL_DRAWS, can_refine
 from .stationarity import is_minimum, sizes_of
 
-# A solver whose stops are checked need not wait out its stalls.
-CHECKED_SOLVER_CAUTION = 1 / STALL_CAUTION
 # The trust region is the quicker once a local solver gains less than this in so many calls a variable.
 MIN_GAIN_SIGMAS = 100.0
 CALLS_PER_VARIABLE = 4
@@ -23,6 +20,8 @@ FIRST_ESTIMATE_STEP = 24  # of a global search: just before its rule can need th
 FRESH_SHARE_OF_RUN = 0.1  # an estimate of the noise serves for a stop if it dates from this last share
 RECHECK_FACTOR = 1.5  # after a stall, the run grows by this much before the next check
 NEGLIGIBLE_SHARE_OF_PROGRESS = 1e-10
+# A detector may say STEADY soon after large gains, and those excuse no more than this share of the value.
+LARGE_SHARE_OF_VALUE = 0.002
 # Of the progress and of the value. So little noise is rounding, which harms only finite differences.
 ROUNDING_NOISE_SHARE = 1e-5
 
@@ -109,9 +108,9 @@ class Supervisor:
         return True
 
     def is_at_minimum(self, x: Floats, value: float, min_gain: float) -> bool:
-        """For an exact function: whether a Newton step would gain less than the last half of the run did."""
+        """Return whether a Newton step on an exact function would gain little beside the run's last half."""
         lowest = self._lowest_by_step
-        late_gain = lowest[len(lowest) // 2] - value
+        late_gain = min(lowest[len(lowest) // 2] - value, LARGE_SHARE_OF_VALUE * abs(value))
         negligible = max(late_gain, NEGLIGIBLE_SHARE_OF_PROGRESS * (lowest[0] - value), min_gain)
         if is_minimum(self._problem, x, value, sizes_of(x, self._start), negligible):
             return True

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from itertools import accumulate
+from itertools import accumulate, takewhile
 from typing import Any
 
 import numpy as np
 
+from .._stopping.judge import DetectorJudge, Judge
+from .._stopping.observation import as_step
+from .._stopping.record import RunRecord
+from .._stopping.rules.trials import RANGE_OVER_GAP
 from .codec import encode
 from .stateful import saved_name
 
@@ -16,9 +20,57 @@ Saved = dict[str, Any]
 
 def upgrade(name: str, saved: Mapping[str, Any]) -> Mapping[str, Any]:
     """The state of the class `name` in today's format. Public objects inside it upgrade themselves."""
-    for step in (_from_version_1, _from_version_2, _from_version_3)[saved["version"] - 1 :]:
+    for step in (_from_version_1, _from_version_2, _from_version_3, _from_version_4)[saved["version"] - 1 :]:
         saved = step(name, saved)
     return saved
+
+
+def _from_version_4(name: str, saved: Mapping[str, Any]) -> Saved:
+    state = dict(saved["state"])
+    if name == "Monitor":
+        state |= {"judge": encode(Judge()), "overruled_at": 0}
+    if name.startswith("scipy."):
+        session = state["session"]
+        state["session"] = session | {"offset": session["offset"] | {"last_x": []}}
+    return {**saved, "state": state}
+
+
+def upgrade_evidence(run: RunRecord) -> None:
+    """Complete the evidence of a monitor that has been loaded from version 4 or earlier."""
+    if run.own_judge is not None:
+        _rebuild_blocks(run, run.own_judge)
+        return
+    judge = getattr(run.judge, "_judge", run.judge)  # A subclass of Plateau holds its judge.
+    if not isinstance(judge, Judge):
+        return
+    # A search kept its own measures in the field `noise`.
+    step = judge.last_step
+    if run.facts.kind in ("trials", "hops"):
+        judge.last_step = as_step(step, noise=None, start_up_gap=(step.noise or 0.0) / RANGE_OVER_GAP)
+    elif run.facts.kind == "population" and step.leaders is not None:
+        judge.last_step = as_step(step, noise=None, spread=step.noise)
+    else:
+        judge.last_step = as_step(step)
+
+
+def _rebuild_blocks(run: RunRecord, judge: DetectorJudge) -> None:
+    """Make the blocks from the history, since a monitor kept none beside one of the papers' detectors."""
+    # The history lacks the leading values of these kinds, so their waits begin again.
+    if run.facts.kind in ("trials", "population"):
+        return
+    values = np.array(run.history.values)
+    steps = np.flatnonzero(~np.isnan(values))
+    steps = steps[steps >= run.warmup]
+    repeats = list(takewhile(lambda step: values[step] == values[steps[0]], steps))
+    if len(repeats) > 1:
+        steps = steps[len(repeats) :]
+    had_verdict = False
+    for step in steps:
+        has_verdict = not np.isnan(run.history.statistics[step])
+        if had_verdict and not has_verdict:  # The evidence was restarted here.
+            judge.blocks = judge.blocks.restarted()
+        had_verdict = has_verdict
+        judge.blocks.add(run.sign * float(values[step]), 0.0)
 
 
 def _from_version_3(name: str, saved: Mapping[str, Any]) -> Saved:

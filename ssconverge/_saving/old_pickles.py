@@ -10,9 +10,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._stopping.judge import Judge
+from .._stopping.observation import as_step
 from .._stopping.record import RunRecord
 from .codec import encode
-from .migration import Saved
+from .migration import Saved, upgrade_evidence
 from .stateful import NOT_DATA, Stateful, library_class, saved_name
 
 # Every private attribute that those objects had. Any other belongs to a user's subclass.
@@ -71,7 +72,7 @@ def upgrade_attributes(item: Any) -> None:
     if "_judged_step" in old:  # A Plateau held what its judge now holds.
         judge = Judge()
         judge.caution = item.caution
-        judge.last_step = old.pop("_judged_step")
+        judge.last_step = as_step(old.pop("_judged_step"))
         for name in (
             "state",
             "statistic",
@@ -84,8 +85,14 @@ def upgrade_attributes(item: Any) -> None:
             setattr(judge, name.lstrip("_"), old.pop(name))
         item._judge = judge
     if isinstance(old.get("_run"), RunRecord):  # A monitor's run must be tied to its detector again.
-        vars(item._run).pop("detector", None)
+        run = item._run
+        is_version_4 = "detector" in vars(run)
+        if is_version_4:
+            run.judge = vars(run).pop("detector")
+            run.overruled_at = 0
         item._apply_options()
+        if is_version_4:
+            upgrade_evidence(run)
 
 
 def _version_of(attributes: Saved) -> int:

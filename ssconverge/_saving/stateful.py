@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 from .._checks import shown
 from .codec import Part, set_slots, shallow_copy, slots_of
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 PICKLED = "ssconverge"  # a pickle holds the saved state under this key, beside a subclass's own attributes
 # Arguments that are not data about the run. `state_dict` leaves them out, and loading keeps the present ones.
 NOT_DATA = {"detector", "signal", "fun", "residuals", "losses", "model", "optimizer", "scheduler", "verbose"}
@@ -76,12 +76,15 @@ class Stateful(Part):
                 f"versions 1 to {FORMAT_VERSION}; upgrade ssconverge if a later one saved it"
             )
         try:
-            if state["version"] < FORMAT_VERSION:
-                from .migration import upgrade
+            is_old = state["version"] < FORMAT_VERSION
+            if is_old:
+                from . import migration
 
-                state = upgrade(name, state)
+                state = migration.upgrade(name, state)
             loaded: Self = saved_class(cls)(**{**arguments, **state["options"]})
             loaded._take_state(state)
+            if is_old and name == "Monitor":
+                migration.upgrade_evidence(vars(loaded)["_run"])
         except KeyError as error:
             raise ValueError(f"cannot load this {name} state: it lacks {error}") from error
         except (TypeError, ValueError, OverflowError, AttributeError) as error:

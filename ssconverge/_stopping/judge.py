@@ -6,19 +6,23 @@ a reason to stop: a rising loss, or a small gain. A veto refuses a stop while th
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+import math
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from .._checks import Floats
 from .._saving.codec import Part
-from .observation import Observation, objective
+from .observation import Observation, Step, as_step, objective
 from .rules import rule_for
 from .rules.base import Facts, Finding, Rule, Trend, compare
 from .rules.blocks import Blocks
 from .rules.forecast import LARGE_FORECAST_SHARE
 from .state import Explanation, State
 
+if TYPE_CHECKING:
+    from ..detectors import Detector
+
 # A bare number says nothing of its run, and neither does this observation.
-PLAIN_STEP = Observation(0.0)
+PLAIN_STEP = Step(0.0)
 # There are only three states, so a loss that is rising counts as one more that is not improving.
 STATE_OF = {
     Trend.UNKNOWN: State.UNDECIDED,
@@ -27,6 +31,7 @@ STATE_OF = {
     Trend.RISING: State.STEADY,
     Trend.FAR_ABOVE_BEST: State.STEADY,
 }
+TREND_OF = {State.UNDECIDED: Trend.UNKNOWN, State.TRANSIENT: Trend.IMPROVING, State.STEADY: Trend.STEADY}
 
 
 class Judge(Part):
@@ -92,12 +97,15 @@ class Judge(Part):
 
     def _weigh(self, step: Observation) -> None:
         """Wait, test and veto, and keep the finding."""
-        self.last_step = step
+        self.last_step = as_step(step)
         rule = self._rule()
-        finding = rule.wait() or _nearest_to_a_stop(rule.tests())
+        finding = rule.wait() or self._test(rule)
         if finding.is_reason_to_stop:
             finding = rule.veto(finding) or _forecast_veto(rule, finding) or finding
         self._keep(finding)
+
+    def _test(self, rule: Rule) -> Finding:
+        return _nearest_to_a_stop(rule.tests())
 
     def _keep(self, finding: Finding) -> None:
         self.state = STATE_OF[finding.trend]
@@ -109,14 +117,71 @@ class Judge(Part):
     @property
     def _saved_step(self) -> dict[str, float]:
         """The parts of the last step that a forecast needs."""
-        names = "level", "noise", "scatter", "leaders", "n_params"
+        names = "level", "noise", "scatter", "leaders", "n_params", "start_up_gap", "spread"
         parts = {name: getattr(self.last_step, name) for name in names}
         return {name: float(part) for name, part in parts.items() if part is not None}
 
     @_saved_step.setter
     def _saved_step(self, parts: dict[str, Any]) -> None:
         parts = parts | {"n_params": int(parts.get("n_params", 0))}
-        self.last_step = Observation(0.0, **parts)
+        self.last_step = Step(0.0, **parts)
+
+
+class DetectorJudge(Judge):
+    """Puts a detector's verdict in the place of the rule's tests for a small gain, and keeps the rest."""
+
+    def __init__(self, detector: Detector) -> None:
+        self.detector = detector
+        self.facts = Facts()
+        self.caution = 1.0
+        super().reset()
+
+    def reset(self) -> None:
+        self.detector.reset()
+        super().reset()
+
+    def restart_evidence(self) -> None:
+        self.detector.restart_evidence()
+        super().restart_evidence()
+
+    def update(self, step: float | Observation) -> State:
+        detector = self.detector
+        before = detector.state
+        state = detector.update(step)
+        super().update(step)
+        # The detector's verdict may change in the middle of a block.
+        if state is not before:
+            self._weigh(step if isinstance(step, Observation) else PLAIN_STEP)
+        if state is State.UNDECIDED:
+            self.statistic = math.nan
+            return self.state
+        self.statistic = detector.statistic
+        if self.state is State.UNDECIDED:  # A wait or a veto must not hide the detector's statistic.
+            self.state = State.TRANSIENT
+        return self.state
+
+    def skim(self, losses: Floats) -> int:
+        """Take none, since the detector's verdict can change at any step."""
+        return 0
+
+    def explain_verdict(self) -> Explanation:
+        ours = super().explain_verdict()
+        theirs = self.detector.explain_verdict()
+        return ours._replace(
+            text=ours.text or theirs.text, statistic=theirs.statistic, threshold=theirs.threshold
+        )
+
+    def _test(self, rule: Rule) -> Finding:
+        findings = rule.tests()
+        nearest = _nearest_to_a_stop(findings)
+        if nearest.trend not in (Trend.IMPROVING, Trend.STEADY):  # It is a wait or a rise.
+            return nearest
+        # The detector stands in for all the tests, so it keeps the wait of each, unless another has passed.
+        waits = [finding for finding in findings if finding and finding.trend is Trend.UNKNOWN]
+        if waits and nearest.trend is Trend.IMPROVING:
+            return waits[0]
+        # The detector gives the evidence in words when it is asked, so that those are never out of date.
+        return Finding(TREND_OF[self.detector.state], evidence="")
 
 
 def _level(step: Observation) -> float:
@@ -148,7 +213,7 @@ def _forecast_veto(rule: Rule, finding: Finding) -> Finding | None:
     floor = rule.floor()
     gain = pace.per_doubling
     if floor is None:
-        scale = max(rule.blocks.top - best, rule.step.noise or 0.0)  # the progress, or a study's range
+        scale = max(rule.blocks.top - best, rule.problem_scale())
     else:
         scale = rule.blocks.distance(best, floor)
         gain = min(gain, best - floor)

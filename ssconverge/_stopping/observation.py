@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import TypeVar, cast
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any, TypeVar, cast
 
 from .. import _checks
 
@@ -61,7 +61,27 @@ class Observation:
         return self.value
 
 
-Step = TypeVar("Step", bound=float | Observation)
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Step(Observation):
+    """An observation, with what the library itself has found out about the run."""
+
+    start_up_gap: float = 0.0  # In a study or among hops, from the median opening value to the best one.
+    spread: float | None = None  # In a population, from the lower quartile of its values to their median.
+    stop_is_checked: bool = False  # Whether the caller will check that a solver has not merely stalled.
+
+
+OBSERVED_FIELDS = tuple(field.name for field in fields(Observation))
+
+
+def as_step(observation: Observation, **changes: Any) -> Step:
+    """Return the observation as a `Step`, with any of its fields changed."""
+    if isinstance(observation, Step):
+        return replace(observation, **changes) if changes else observation
+    observed = {name: getattr(observation, name) for name in OBSERVED_FIELDS}
+    return Step(**observed | changes)
+
+
+Given = TypeVar("Given", bound=float | Observation)
 
 
 def read(x: object) -> float | Observation:
@@ -105,13 +125,13 @@ def from_replicates(draws: Sequence[float], *, n_params: int = 0, n_evals: int =
     )
 
 
-def as_loss(x: Step, sign: float) -> Step:
+def as_loss(x: Given, sign: float) -> Given:
     """Turn a step so that lower is better, which is all that detectors know."""
     if isinstance(x, float):
-        return cast(Step, sign * x)
+        return cast(Given, sign * x)
     assert isinstance(x, Observation)
     if sign > 0 and not x.replicates:
-        return cast(Step, x)
+        return cast(Given, x)
     replicates = tuple(sign * item for item in x.replicates)
     turned = replace(
         x,
@@ -120,4 +140,4 @@ def as_loss(x: Step, sign: float) -> Step:
         leaders=None if x.leaders is None else sign * x.leaders,
         replicates=replicates,
     )
-    return cast(Step, turned)
+    return cast(Given, turned)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from .judge import Judge
+from .judge import DetectorJudge, Judge
 from .observation import Observation, is_finite, objective
 from .report import History, Reason
 from .rules.base import Facts, Reader
@@ -56,6 +56,16 @@ class RunRecord:
         self.best_label = ""  # what the user's own log calls that step
         self.extra_evals = 0
         self.n_non_finite = 0  # in a row
+        self.overruled_at = 0  # After so many steps the run first went on although its detector said STEADY.
+
+    @property
+    def own_judge(self) -> DetectorJudge | None:
+        """The judge, if it must be saved with the run. Any other is saved with the detector."""
+        return self.judge if isinstance(self.judge, DetectorJudge) else None
+
+    @own_judge.setter
+    def own_judge(self, judge: DetectorJudge | None) -> None:
+        self.judge = judge or self.judge
 
     def loss_of(self, step: float | Observation) -> float:
         """The step's objective, or NaN if it is not finite. A signal's evaluations are counted here."""

@@ -53,6 +53,8 @@ class View:
     left: int | None = None  # steps in the budget
     average: bool = False  # whether the values are those of averaged weights
     best_label: str = ""  # what the user's own log calls the best step
+    overruled: str = ""  # The sentence of the evidence that says so, if the detector was overruled.
+    has_levelled_off: bool = False
     longer_run: Sequence[float | None] = (
         None,
         None,

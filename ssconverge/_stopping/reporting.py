@@ -29,6 +29,7 @@ def make_report(run: RunRecord, name: str, unit: str) -> Report:
         run, explanation.pace, n_steps if steps_left is None else steps_left
     )
     longer_run = _forecast(run, explanation.pace, n_steps) if steps_left == 0 else (None, None)
+    overruled = _overruled(run)
     has_best = run.best_step >= 0
     view = View(
         run.history,
@@ -40,6 +41,8 @@ def make_report(run: RunRecord, name: str, unit: str) -> Report:
         left=steps_left,
         average=run.facts.average,
         best_label=run.best_label,
+        overruled=overruled,
+        has_levelled_off=run.judge.state is State.STEADY,
         longer_run=longer_run,
     )
     return Report(
@@ -48,7 +51,7 @@ def make_report(run: RunRecord, name: str, unit: str) -> Report:
         best_step=run.best_step if has_best else None,
         best_value=run.sign * run.best_loss if has_best else None,
         extra_evals=run.extra_evals,
-        evidence=_evidence(run, explanation.text),
+        evidence=f"{overruled} {_evidence(run, explanation.text)}".lstrip(),
         expected_gain=expected_gain,
         gain_bound=gain_bound,
         _view=view,
@@ -65,6 +68,14 @@ def _forecast(run: RunRecord, pace: Pace | None, steps: int) -> tuple[float, flo
     if not math.isfinite(bound):
         return None, None
     return min(pace.gain_in(steps), distance), bound
+
+
+def _overruled(run: RunRecord) -> str:
+    """Return the sentence that says when the detector was first overruled, or "" if it never was."""
+    if not run.overruled_at or run.own_judge is None:
+        return ""
+    name = type(run.own_judge.detector).__name__
+    return f"{name} first said steady after {run.overruled_at} steps, but a wait or a veto overruled that."
 
 
 def _evidence(run: RunRecord, from_detector: str) -> str:

@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import ClassVar
 
 from .._saving.codec import Part
+from .judge import DetectorJudge
 from .observation import Observation
 from .record import OpeningRepeats, RunRecord
 from .report import Reason, Report
@@ -25,27 +26,28 @@ LUCKY_BEST_SIGMAS = 3.0  # the best of many noisy values is about this much too 
 
 def decide(run: RunRecord, step: float | Observation, outlook: Outlook, label: str) -> Reason:
     """Add a step to the run, and return the verdict on it."""
+    judge = run.judge
     schedule = run.schedule
     values = run.history.values
     if outlook.lr is not None and schedule.add(outlook.lr, outlook, run.best_loss, values):
-        run.judge.restart_evidence()
+        judge.restart_evidence()
     run.facts.n_steps = len(values) + 1
     loss = run.loss_of(step)
-
-    # Wait: the detector sees only the steps that are evidence.
-    state = run.judge.update(step) if _is_evidence(run, step, loss) else State.UNDECIDED
-    run.add(loss, math.nan if state is State.UNDECIDED else run.judge.statistic, label)
+    state = judge.update(step) if _is_evidence(run, step, loss) else State.UNDECIDED
+    run.add(loss, math.nan if state is State.UNDECIDED else judge.statistic, label)
     schedule.waiting_for = None if outlook is NO_SCHEDULE else _pending(run, outlook)
 
-    # Test, and veto. No veto keeps a run going that has diverged.
+    # No veto keeps a run going that has diverged.
     if run.n_non_finite >= MAX_NON_FINITE_STEPS and run.facts.n_steps > run.warmup:
         return Reason.NON_FINITE
-    if isinstance(outlook.hold, str):  # the caller's own veto
-        return Reason.RUNNING
-    if run.facts.ideal is not None and has_reached_ideal(run, step):
-        return Reason.STEADY
-    if state is State.STEADY:
-        return _unless_schedule_vetoes(run)
+    is_held_by_caller = isinstance(outlook.hold, str)
+    if not is_held_by_caller:
+        if run.facts.ideal is not None and has_reached_ideal(run, step):
+            return Reason.STEADY
+        if state is State.STEADY and (reason := _unless_schedule_vetoes(run)):
+            return reason
+    if not run.overruled_at and isinstance(judge, DetectorJudge) and judge.detector.state is State.STEADY:
+        run.overruled_at = run.facts.n_steps
     return Reason.RUNNING
 
 
@@ -87,8 +89,8 @@ def _steps_to_trust_a_guess(run: RunRecord) -> float:
     return max(slow_start, MIN_STEPS_FOR_NOISE)
 
 
-def _unless_schedule_vetoes(run: RunRecord) -> Reason:
-    """The verdict on a step at which the detector has found a reason to stop."""
+def _unless_schedule_vetoes(run: RunRecord) -> Reason | None:
+    """Return the reason to stop that the judge has found, or None if the schedule is to be waited for."""
     schedule = run.schedule
     found = run.judge.explain_verdict()
     if found.worsening and schedule.is_high_since_best(run.facts.n_steps):
@@ -96,8 +98,13 @@ def _unless_schedule_vetoes(run: RunRecord) -> Reason:
     elif found.despite_schedule:
         schedule.waiting_for = None
     if schedule.waiting_for is not None:
-        return Reason.RUNNING
+        return None
     return Reason.WORSENING if found.worsening else Reason.STEADY
+
+
+def has_levelled_off(report: Report) -> bool:
+    """Return whether the run would have stopped, if it were not waiting for a change of the learning rate."""
+    return report._view.has_levelled_off
 
 
 class Ending(Part):
@@ -115,7 +122,10 @@ class Ending(Part):
         """The monitor's report, with the verdict that follows from both."""
         if self.evidence and self.evidence != report.evidence:  # the forecast went with that evidence
             view = replace(report._view, longer_run=(None, None))
-            report = replace(report, evidence=self.evidence, expected_gain=None, gain_bound=None, _view=view)
+            evidence = self.evidence
+            if view.overruled not in evidence:
+                evidence = f"{view.overruled} {evidence}"
+            report = replace(report, evidence=evidence, expected_gain=None, gain_bound=None, _view=view)
         if not math.isnan(self.best_value) and self.best_value != report.best_value and report.n_steps:
             view = replace(report._view, best_index=report.n_steps - 1)
             report = replace(report, best_value=self.best_value, best_step=report.n_steps - 1, _view=view)

@@ -104,10 +104,3 @@ class Plateau(Configurable, Detector):
     def _from_field(self, saved: Any) -> Any:
         # The usual shallow copy would share its judge with this detector.
         return Detector._from_field(fresh_copy(self), saved)
-
-
-def judge_for(detector: Detector) -> Judge | Detector:
-    """Return what judges a run that has this detector."""
-    if type(detector) is Plateau:
-        return detector._judge
-    return detector

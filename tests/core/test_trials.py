@@ -30,7 +30,7 @@ def test_penalties_do_not_inflate_a_searchs_noise():
     board = Leaderboard()
     for loss in [1e10, 3.0, 1e10, 1e10 + 1, 2.0, 1e10, 1e9, 1.0, 1e10 + 2, 1e10]:
         step = board.observe(loss, 2)
-    assert step.level == 1.0 and 0 < step.noise <= 20
+    assert step.level == 1.0 and 0 < step.start_up_gap <= 10
 
 
 def generations(n=1000):

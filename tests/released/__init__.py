@@ -159,6 +159,8 @@ def extends(new, old):
         return new == old
     if "average='auto'" in new:  # a default that has become better; each call is still taken
         old = old.replace("average=False", "average='auto'")
+    if "scheduler=None, mode=None" in new:  # None stands for the same default, which comes from the name
+        old = old.replace("mode='min'", "mode=None")
     added = [part for part in new[1:-1].split(", ") if part not in old[1:-1].split(", ")]
     kept = ", ".join(part for part in new[1:-1].split(", ") if part not in added)
     keywords = new if new.startswith(f"{old[:-1]}, ") else new.partition("*")[2]

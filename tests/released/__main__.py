@@ -1,7 +1,7 @@
 import json
 import os
 
-from ssconverge._state import FORMAT_VERSION
+from ssconverge._saving.stateful import FORMAT_VERSION
 
 from . import CORE, CORE_STATES, FOLDER, FRAMEWORK_STATES, FRAMEWORKS, extends, recorded, signatures
 from .users import SAVED_AT, STREAM

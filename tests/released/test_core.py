@@ -28,14 +28,14 @@ def test_public_signatures(module):
 
 
 def test_each_class_has_its_state_pinned():
-    assert released.CORE_STATES.keys() <= released.recorded("state_v4").keys()
+    assert released.CORE_STATES.keys() <= released.recorded("state_v5").keys()
 
 
 @pytest.mark.parametrize(
     ("name", "version"),
     [
         (name, v)
-        for v in (1, 2, 3, 4)
+        for v in (1, 2, 3, 4, 5)
         for name in released.CORE_STATES
         if name in released.recorded(f"state_v{v}")
     ],

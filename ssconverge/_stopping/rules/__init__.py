@@ -1,8 +1,8 @@
-"""One rule for each kind of run. A rule only measures: `verdict.py` turns its findings into a stop."""
+"""One rule for each kind of run. A rule only measures: `judge.py` weighs its findings."""
 
 from __future__ import annotations
 
-from ..observation import Observation
+from ..observation import Step
 from .base import Facts, Rule
 from .blocks import Blocks
 from .curve import CurveRule
@@ -20,7 +20,7 @@ RULES: dict[str, type[Rule]] = {
 }
 
 
-def rule_for(blocks: Blocks, step: Observation, facts: Facts, caution: float) -> Rule:
+def rule_for(blocks: Blocks, step: Step, facts: Facts, caution: float) -> Rule:
     """The rule for this kind of run, applied to the run as it stands."""
     kind = facts.kind
     if kind is None:  # only a solver counts its parameters

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from ..._saving.codec import Part
-from ..observation import Observation, as_loss, read
+from ..observation import Observation, Step, as_loss, read
 from .blocks import Blocks
 from .forecast import Pace
 
@@ -101,11 +101,11 @@ class Reader(Part):
 
 
 class Rule(abc.ABC):
-    """The waits, tests and vetoes for one kind of run, at one step. `verdict.apply_rule` runs them."""
+    """The waits, tests and vetoes for one kind of run, at one step. The judge runs them."""
 
     reader: ClassVar[type[Reader]] = Reader
 
-    def __init__(self, blocks: Blocks, step: Observation, facts: Facts, caution: float) -> None:
+    def __init__(self, blocks: Blocks, step: Step, facts: Facts, caution: float) -> None:
         self.blocks = blocks
         self.step = step
         self.facts = facts
@@ -122,6 +122,10 @@ class Rule(abc.ABC):
     def veto(self, finding: Finding) -> Finding | None:
         """A sign that the run is still gaining, although a test has found a reason to stop."""
         return None
+
+    def problem_scale(self) -> float:
+        """Return the size of the differences that the problem itself shows, or 0 if that is not known."""
+        return self.step.noise or 0.0
 
     def floor(self) -> float | None:
         """The best loss possible, against whose distance a forecast is weighed."""

@@ -11,7 +11,7 @@ import math
 from itertools import pairwise
 from statistics import median
 
-from ..observation import Observation
+from ..observation import Step
 from .base import Facts, Finding, Rule, Trend, compare, known_floor, wait_for
 from .blocks import Blocks
 from .forecast import Pace
@@ -123,7 +123,7 @@ class Curve:
 class CurveRule(Rule):
     """A change of the learning rate restarts the evidence. A rise is judged on the whole run all the same."""
 
-    def __init__(self, blocks: Blocks, step: Observation, facts: Facts, caution: float) -> None:
+    def __init__(self, blocks: Blocks, step: Step, facts: Facts, caution: float) -> None:
         super().__init__(blocks, step, facts, caution)
         self._curves: dict[Blocks, Curve] = {}
 

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from ..observation import Observation, objective, read
 from .base import Finding, Reader, Rule, compare
-from .leaderboard import Leaderboard, start_up_gap, with_signal
+from .leaderboard import Leaderboard, with_signal
 from .slope import VISIBLE_SIGMAS, wait_for_steps
 
 MIN_HOPS = 400
@@ -47,7 +47,7 @@ class HopsRule(Rule):
     def tests(self) -> list[Finding | None]:
         """The best value has stood for nearly the whole run."""
         gain = self.blocks.level_at(FOUND_BY_SHARE) - objective(self.step)
-        same_minimum = SAME_MINIMUM_SHARE_OF_GAP * start_up_gap(self.step)
+        same_minimum = SAME_MINIMUM_SHARE_OF_GAP * self.step.start_up_gap
         unseen = VISIBLE_SIGMAS * (self.step.scatter or 0.0)
         tolerance = max(same_minimum, unseen, self.facts.min_gain) / self.caution
         steps = round((1 - FOUND_BY_SHARE) * self.blocks.n_steps)

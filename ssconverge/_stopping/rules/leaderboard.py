@@ -11,11 +11,10 @@ from statistics import median
 from typing import ClassVar
 
 from ..._saving.codec import Part
-from ..observation import Observation
+from ..observation import Observation, Step
 
 N_LEADERS = 12
 N_START_UP_TRIALS = 11
-RANGE_OVER_GAP = 2.0  # the median splits the range of the start-up trials in about two
 
 NEIGHBOUR_SHARE_OF_RANGE = 0.05  # in each parameter
 N_NEIGHBOURS = 12  # the latest are kept, and half as many give the first estimate
@@ -35,8 +34,8 @@ class Leaderboard(Part):
     def has_begun(self) -> bool:
         return bool(self._leaders)
 
-    def observe(self, loss: float, n_params: int, scatter: float | None = None) -> Observation:
-        """Add a finite loss. The observation's `noise` is the range of values that a random trial has."""
+    def observe(self, loss: float, n_params: int, scatter: float | None = None) -> Step:
+        """Add a finite loss, and return the step that it makes."""
         leaders = self._leaders
         start_up = self._start_up
         bisect.insort(leaders, loss)
@@ -47,14 +46,7 @@ class Leaderboard(Part):
         # The lower quartile bounds the gap where most trials earn a penalty or diverge.
         gap = min(start_up[len(start_up) // 2] - best, 10 * (start_up[len(start_up) // 4] - best))
         mean = best + sum((item - best) / len(leaders) for item in leaders)
-        return Observation(
-            loss, level=best, leaders=mean, noise=RANGE_OVER_GAP * gap, scatter=scatter, n_params=n_params
-        )
-
-
-def start_up_gap(step: Observation) -> float:
-    """From the median start-up trial to the best value. It is the scale for a search's gains."""
-    return (step.noise or 0.0) / RANGE_OVER_GAP
+        return Step(loss, level=best, leaders=mean, start_up_gap=gap, scatter=scatter, n_params=n_params)
 
 
 def with_signal(step: Observation, signal: Observation | None) -> Observation:

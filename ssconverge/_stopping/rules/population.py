@@ -7,14 +7,13 @@ these apart, so without them the rule waits long. "Sigmas" are standard deviatio
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from statistics import median
 from typing import ClassVar
 
 import numpy as np
 
 from ... import _checks
-from ..observation import Observation
+from ..observation import Observation, as_step
 from .base import Finding, Reader, Rule, compare
 from .forecast import Pace
 from .slope import wait_for_steps
@@ -34,7 +33,7 @@ GATHERED_SHARE_OF_SPREAD = 0.2  # members that are further apart are in several 
 class Population(Reader):
     """A step's `level` is the best value, and its `leaders` the median.
 
-    Its `noise` is the spread from the lower quartile to the median, once the members have gathered.
+    It has a `spread` once the members have gathered.
     """
 
     is_search = True
@@ -55,8 +54,8 @@ class Population(Reader):
             return signal or math.nan
         lower, middle = np.quantile(losses, [0.25, 0.5])
         step = signal or Observation(losses.min())
-        spread = middle - lower if have_gathered or step.scatter else None
-        return replace(step, level=losses.min(), leaders=middle, noise=spread)
+        spread = float(middle - lower) if have_gathered or step.scatter else None
+        return as_step(step, level=losses.min(), leaders=middle, spread=spread)
 
     def _have_gathered(self, members: _checks.Floats, size: int) -> bool:
         n_variables = self._widest_spread.size
@@ -75,6 +74,9 @@ class PopulationRule(Rule):
 
     def tests(self) -> list[Finding | None]:
         return [self._noise_test(), self._plateau_test(), self._collapse_test()]
+
+    def problem_scale(self) -> float:
+        return self.step.spread or 0.0
 
     def pace(self) -> Pace | None:
         """A population cannot go much further than it is wide, however fast it has come."""
@@ -113,7 +115,7 @@ class PopulationRule(Rule):
     def _noise_test(self) -> Finding | None:
         """Measured noise accounts for the members' spread, and for what their median still gains."""
         blocks = self.blocks
-        spread = self.step.noise
+        spread = self.step.spread
         if not self.step.scatter or spread is None:
             return None
         # The lesser of the latest and the usual estimate, since noise may fall with the level.
@@ -134,11 +136,13 @@ class PopulationRule(Rule):
 
     def _plateau_test(self) -> Finding | None:
         """With no repeats: after a long wait, the median gains no more than luck would at this spread."""
-        if self.step.scatter is not None or self.step.noise is None:
+        if self.step.spread is None:
+            return Finding(evidence="The members have not gathered in one basin yet.")
+        if self.step.scatter is not None:
             return None
         if waiting := wait_for_steps(self.blocks, LONG_WAIT_GENERATIONS, self.caution):
             return waiting
         gain = self.blocks.level_at(0.5) - self.blocks.level_at(1)
-        tolerance = LUCKY_GAIN_OVER_SPREAD * self.step.noise / self.caution
+        tolerance = LUCKY_GAIN_OVER_SPREAD * self.step.spread / self.caution
         text = f"The median gained {gain:.3g} in the last half of the run; the tolerance is {tolerance:.3g}."
         return compare(gain, tolerance, text)

@@ -9,8 +9,7 @@ import math
 from operator import mul
 from statistics import median
 
-from ..observation import Observation
-from .base import Facts, Finding, Trend, compare, wait_for
+from .base import Finding, Rule, Trend, compare, wait_for
 from .blocks import Blocks
 
 MIN_STEPS = 30  # fewer give too rough an estimate of the noise
@@ -23,7 +22,8 @@ MARGIN_STDERRS = 2.0  # added to the line's fall
 MAX_NOISE_SHARE_OF_SPAN = 0.015  # minibatch noise dwarfs real gains, so it excuses no more than this
 RESIDUAL_NOISE_FACTOR = 1.5  # a short window shows only part of correlated noise
 MAX_SLOWING_RATIO = 0.8  # gains are slowing if the last quarter's is under this share of the one before
-PROBLEM_NOISE_SHARE = 0.02  # of a step's `noise`, is a negligible gain: searches often stall and then go on
+# A gain below this share of the problem's scale is negligible. It is small, since searches often stall.
+NEGLIGIBLE_SHARE_OF_SCALE = 0.02
 
 SLOW_START_SIGMAS = 5.0  # a run that has moved less may be a slow start
 SLOW_START_STEPS = 300  # which may last this long
@@ -64,19 +64,18 @@ class SlopeTest:
         return compare(gain, tolerance, evidence)
 
 
-def search_slope_test(
-    blocks: Blocks, step: Observation, facts: Facts, caution: float, small_gain: float = 0.0
-) -> Finding:
-    """The slope test for a solver or a study, where a step's `noise` is that of the whole problem."""
+def search_slope_test(rule: Rule, caution: float, small_gain: float = 0.0) -> Finding:
+    """Return the slope test's finding for a solver or a study."""
+    blocks = rule.blocks
     if blocks.span == 0:
         return Finding()
     test = SlopeTest(blocks)
-    negligible = PROBLEM_NOISE_SHARE * (step.noise or 0.0)
+    negligible = NEGLIGIBLE_SHARE_OF_SCALE * rule.problem_scale()
     if waiting := wait_for(caution * test.slow_start_steps(negligible), blocks.n_steps):
         return waiting
     scatter = median(blocks.scatters.full[len(blocks.scatters.full) // 2 :])
     unseen = max(test.gain_hidden_by_noise(sigmas=1), VISIBLE_SIGMAS * scatter)
-    return test.finding(max(small_gain, negligible, unseen, facts.min_gain) / caution)
+    return test.finding(max(small_gain, negligible, unseen, rule.facts.min_gain) / caution)
 
 
 def wait_for_steps(blocks: Blocks, needed: float, caution: float) -> Finding | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..observation import Observation
+from ..observation import Step
 from .base import Facts, Finding, Rule
 from .blocks import Blocks
 from .forecast import Pace
@@ -14,8 +14,10 @@ SMALL_SHARE_OF_PROGRESS = 1e-6  # the only measure of a small gain, where no sig
 
 
 class SolverRule(Rule):
-    def __init__(self, blocks: Blocks, step: Observation, facts: Facts, caution: float) -> None:
-        super().__init__(blocks, step, facts, STALL_CAUTION * caution)
+    def __init__(self, blocks: Blocks, step: Step, facts: Facts, caution: float) -> None:
+        if not step.stop_is_checked:
+            caution *= STALL_CAUTION
+        super().__init__(blocks, step, facts, caution)
         self._has_signal = step.noise is not None or step.leaders is not None
 
     def wait(self) -> Finding | None:
@@ -29,7 +31,7 @@ class SolverRule(Rule):
         small_gain = 0.0
         if not self._has_signal and self._is_slowing():
             small_gain = SMALL_SHARE_OF_PROGRESS * (self.blocks.early - min(self.blocks.levels.full))
-        return [search_slope_test(self.blocks, self.step, self.facts, self.caution, small_gain)]
+        return [search_slope_test(self, self.caution, small_gain)]
 
     def pace(self) -> Pace | None:
         return pace_of_best(self.blocks, self.step)
@@ -52,9 +54,9 @@ class SolverRule(Rule):
         return last_fall <= MAX_SLOWING_RATIO * max(fall_before, 0.0)
 
 
-def pace_of_best(blocks: Blocks, step: Observation) -> Pace | None:
+def pace_of_best(blocks: Blocks, step: Step) -> Pace | None:
     """For a solver or a population, whose noise alone goes on giving new best values."""
     if blocks.n_steps < MIN_STEPS:
         return None
-    noise = step.scatter if step.scatter is not None or step.leaders is None else step.noise
+    noise = step.spread if step.scatter is None else step.scatter
     return Pace((blocks.best_value_at(0.5) - blocks.best_value_at(1) + (noise or 0.0)) / 2, blocks.n_steps)

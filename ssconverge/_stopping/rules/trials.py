@@ -14,7 +14,7 @@ from ..observation import Observation, objective
 from .base import Finding, Reader, Rule, compare, known_floor
 from .forecast import LARGE_FORECAST_SHARE, Pace
 from .front import Front
-from .leaderboard import N_LEADERS, Leaderboard, Neighbours, start_up_gap, with_signal
+from .leaderboard import N_LEADERS, Leaderboard, Neighbours, with_signal
 from .slope import VISIBLE_SIGMAS, search_slope_test, wait_for_steps
 
 MIN_TRIALS_PER_PARAM = 10  # more parameters mean longer waits for a better trial
@@ -27,6 +27,8 @@ SHORT_STUDY_CAUTION = 4.0
 # this share of the start-up gap. Both are fitted to recorded studies.
 GAIN_SHARE_OF_LEAD = 0.3
 GAIN_SHARE_OF_GAP = 0.03
+
+RANGE_OVER_GAP = 2.0  # The median splits the range of the start-up trials in about two.
 
 # Where values span orders of magnitude the start-up gap is no scale for gains, and a likely ideal gives one.
 MIN_GAP_OVER_DISTANCE = 100.0
@@ -60,7 +62,7 @@ class Trials(Reader):
         self._n_params = max(self._n_params, len(shares), getattr(value, "n_params", 0))
         if len(losses) > 1:
             volume = self._front.add(losses)
-            return Observation(-volume, level=-volume, noise=volume, n_params=self._n_params)
+            return Observation(-volume, level=-volume, n_params=self._n_params)
         step = self._board.observe(losses[0], self._n_params, self._neighbours.add(losses[0], shares))
         return with_signal(step, signal)
 
@@ -102,13 +104,19 @@ class TrialsRule(Rule):
             return None
         gain = self.blocks.level_at(0.5) - step.leaders
         distance = step.level - floor
-        if self.facts.ideal is None and start_up_gap(step) < MIN_GAP_OVER_DISTANCE * distance:
+        if self.facts.ideal is None and step.start_up_gap < MIN_GAP_OVER_DISTANCE * distance:
             return None
         tolerance = max(LARGE_FORECAST_SHARE * distance, step.scatter or 0.0, self.facts.min_gain)
         if gain <= tolerance:
             return None
         evidence = f"The leading values have lately gained {gain:.3g}, much of what is left."
         return compare(gain, tolerance, evidence)
+
+    def problem_scale(self) -> float:
+        """Return the range of values that a random trial has, or the hypervolume of a front."""
+        if self.step.leaders is None:
+            return -objective(self.step)
+        return RANGE_OVER_GAP * self.step.start_up_gap
 
     def floor(self) -> float | None:
         """A study's forecast rests on its start-up gap, which would dwarf the distance to a likely ideal."""
@@ -119,7 +127,7 @@ class TrialsRule(Rule):
         step = self.step
         if step.leaders is None or step.level is None or self.blocks.n_steps < N_LEADERS:
             return None
-        gap = start_up_gap(step)
+        gap = step.start_up_gap
         if self.facts.ideal is not None:  # no find can be larger than what is left
             gap = min(gap, step.level - self.facts.ideal)
         lead = step.leaders - step.level
@@ -140,7 +148,7 @@ class TrialsRule(Rule):
         caution = self.caution
         if blocks.n_steps < caution * full_wait:
             caution *= SHORT_STUDY_CAUTION
-        return search_slope_test(blocks, step, self.facts, caution)
+        return search_slope_test(self, caution)
 
     def _budget_test(self) -> Finding | None:
         """The rest of the budget would gain little."""
@@ -148,7 +156,7 @@ class TrialsRule(Rule):
         if budget is None or self.facts.n_steps >= budget or self.blocks.n_steps < self.caution * N_LEADERS:
             return None
         pace = self.pace()
-        gap = start_up_gap(self.step)
+        gap = self.step.start_up_gap
         if pace is None or gap == 0:  # start-up trials that tie give no scale
             return None
         gain = pace.gain_in(budget - self.facts.n_steps)
