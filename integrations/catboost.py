@@ -65,6 +65,9 @@ class SteadyStateCallback(BoosterAdapter):
         Whether to bring back the best model when training ends. Its weights are kept in main memory.
     wait_for_schedule : bool
         Whether a plateau waits while the learning rate has a change ahead, or cuts that still help.
+    patience : int, optional
+        An upper limit: the run stops at the latest this many steps after its best one, even if a drop of the
+        learning rate is ahead. It stops sooner if it is steady.
     """
 
     _live = (*BoosterAdapter._live, "_fit", "_params", "_watched", "_iteration")

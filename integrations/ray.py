@@ -86,6 +86,9 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         Whether to print a line of progress at the first step, every ten seconds, and at the stop.
     wait_for_schedule : bool
         Whether a plateau waits while the learning rate has a change ahead, or cuts that still help.
+    patience : int, optional
+        An upper limit: the run stops at the latest this many steps after its best one, even if a drop of the
+        learning rate is ahead. It stops sooner if it is steady.
     """
 
     _fields: ClassVar = {
@@ -118,6 +121,7 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
         restore_best: bool = True,
         wait_for_schedule: bool = True,
         prune: bool = False,
+        patience: int | None = None,
     ) -> None:
         self.prune = prune
         self.experiment = experiment
@@ -133,6 +137,7 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
             detector=detector,
             warmup=warmup,
             verbose=verbose,
+            patience=patience,
         )
 
     def _forget(self) -> None:
@@ -148,7 +153,7 @@ class SteadyStateCallback(TrainingAdapter, Stopper):
     def _hand_to_monitors(self, name: str, value: object) -> None:
         for monitor in self._trials.values():
             setattr(monitor, name, value)
-        if name not in ("budget", "warmup"):  # which are for each trial
+        if name not in ("budget", "warmup", "patience"):  # which are for each trial
             super()._hand_to_monitors(name, value)
 
     def _item(self, name: str) -> object:

@@ -36,7 +36,8 @@ class SteadyStateCallback(NetworkAdapter, TrainerCallback):
     Parameters
     ----------
     monitor : str, optional
-        The metric to watch; by default ``metric_for_best_model``, or else "eval_loss".
+        The metric to watch; by default ``metric_for_best_model``, or else "eval_loss". A Trainer that never
+        evaluates can watch "loss", its logged training loss, and then keeps its last weights.
     mode : {"min", "max"}, optional
         Whether lower or higher is better. By default the framework or a clear name says which.
     restore_best : bool
@@ -68,15 +69,22 @@ class SteadyStateCallback(NetworkAdapter, TrainerCallback):
         usually better than any epoch's own weights, and settles sooner. Training itself is unchanged.
     strict : bool
         Whether it is an error if the first evaluation lacks the metric. Later ones only give a warning.
+    patience : int, optional
+        An upper limit: the run stops at the latest this many steps after its best one, even if a drop of the
+        learning rate is ahead. It stops sooner if it is steady.
+    signal : callable, optional
+        Such as a `RandomSubsetLoss`, whose result is watched in place of a metric. It is called with the
+        model, in evaluation mode and without gradients, at each evaluation or else at each epoch's end.
     """
 
-    _live = (*NetworkAdapter._live, "_left_to_trainer")
+    _live = (*NetworkAdapter._live, "_left_to_trainer", "_watches_log")
     _network_class = TorchNetwork
     _left_to_trainer = False
+    _watches_log = False  # A logged loss is a mean over several steps, so no weights go with it.
 
     @property
     def _restores(self) -> bool:
-        return super()._restores and not self._left_to_trainer
+        return super()._restores and not self._left_to_trainer and not self._watches_log
 
     def _forget(self) -> None:
         super()._forget()
@@ -95,8 +103,12 @@ class SteadyStateCallback(NetworkAdapter, TrainerCallback):
     def on_train_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
     ) -> None:
-        if args.eval_strategy == "no":
-            raise ValueError("eval_strategy must be 'steps' or 'epoch', or there is no metric to watch")
+        watches_log = args.eval_strategy == "no" and self.signal is None
+        if watches_log and (self.monitor != "loss" or args.logging_strategy == "no" or self.average):
+            raise ValueError(
+                "eval_strategy must be 'steps' or 'epoch', or there is no metric to watch; without "
+                "evaluations pass signal=, or monitor='loss' for the logged loss, which cannot be averaged"
+            )
         if self.average and (args.fsdp or args.deepspeed):
             raise ValueError(SHARDED)
         model = kwargs["model"]
@@ -110,6 +122,7 @@ class SteadyStateCallback(NetworkAdapter, TrainerCallback):
             position = None if saved else position_after(state.global_step)
             self._begin_training(model, Start((model,), position), state)
             self._left_to_trainer = self._is_left_to_trainer(args)
+            self._watches_log = watches_log
             self._take_network(model)
             if self.average:
                 TorchNetwork(model).refuse_to_average([kwargs["optimizer"]])
@@ -139,6 +152,7 @@ class SteadyStateCallback(NetworkAdapter, TrainerCallback):
     def _is_left_to_trainer(self, args: TrainingArguments) -> bool:
         """Whether the Trainer restores a model by another metric, or saves every one and so needs no copy."""
         other = self.monitor is not None and _prefixed(self.monitor) != _prefixed(args.metric_for_best_model)
+        other = other or self.signal is not None
         sparse = args.save_strategy == "steps" and args.save_steps != args.eval_steps
         return bool(args.load_best_model_at_end) and (other or not (sparse or self.warmup))
 
@@ -175,6 +189,17 @@ class SteadyStateCallback(NetworkAdapter, TrainerCallback):
     ) -> None:
         with self._guard.turn(kwargs["model"]):
             self._offer_average(args, state, control)
+            if self.signal is not None and args.eval_strategy == "no" and self._is_new_step(state):
+                self._watch_signal()
+                self._take(self._measure(), state, control, kwargs)
+
+    def on_log(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
+    ) -> None:
+        with self._guard.turn(kwargs["model"]):
+            if self._watches_log and "loss" in kwargs["logs"] and self._is_new_step(state):
+                self._watch("loss", "min")
+                self._take(kwargs["logs"]["loss"], state, control, kwargs)
 
     def _offer_average(self, args: TrainingArguments, state: TrainerState, control: TrainerControl) -> None:
         """The Trainer evaluates and saves next, if at all. The average stays in until it trains again."""
@@ -205,7 +230,11 @@ class SteadyStateCallback(NetworkAdapter, TrainerCallback):
         with self._guard.turn(kwargs["model"]):
             self._evaluating = False
             metrics = kwargs["metrics"]
-            if not self._guard.is_held or state.global_step in (0, self._run.position):
+            if self._watches_log or not self._is_new_step(state):
+                return
+            if self.signal is not None:
+                self._watch_signal()
+                self._take(self._measure(), state, control, kwargs)
                 return
             name = self._wanted_name(args, metrics)
             self._seen = set() if name in metrics else self._seen | set(metrics)
@@ -219,16 +248,21 @@ class SteadyStateCallback(NetworkAdapter, TrainerCallback):
                 )
                 return
             self._watch(name, self._own_direction(args, name), _own_ideal(kwargs["model"], name))
-            self._update_budget(state.global_step, state.max_steps)
-            left = state.max_steps - state.global_step
-            ahead = NO_SCHEDULE
-            if self.wait_for_schedule:
-                ahead = outlook([kwargs["optimizer"]], [(kwargs["lr_scheduler"], left)])
-            step, ahead = agree(metrics[name], ahead)
-            if step is not None and self._step(
-                step, state.global_step, ahead, f"step {state.global_step}", metrics
-            ):
-                control.should_training_stop = True
+            self._take(metrics[name], state, control, kwargs)
+
+    def _is_new_step(self, state: TrainerState) -> bool:
+        return self._guard.is_held and state.global_step not in (0, self._run.position)
+
+    def _take(self, value: Any, state: TrainerState, control: TrainerControl, given: dict[str, Any]) -> None:
+        """Take the value at this step, and ask for a stop if one is due. `given` has the hook's keywords."""
+        position = state.global_step
+        self._update_budget(position, state.max_steps)
+        ahead = NO_SCHEDULE
+        if self.wait_for_schedule:
+            ahead = outlook([given["optimizer"]], [(given["lr_scheduler"], state.max_steps - position)])
+        step, ahead = agree(value, ahead)
+        if step is not None and self._step(step, position, ahead, f"step {position}", given.get("metrics")):
+            control.should_training_stop = True
 
     def _wanted_name(self, args: TrainingArguments, names: Any) -> str:
         own = self.monitor if self.monitor in names else _prefixed(self.monitor)
@@ -266,10 +300,10 @@ class SteadyStateCallback(NetworkAdapter, TrainerCallback):
             self._guard.release()
             if args.load_best_model_at_end and state.best_model_checkpoint:
                 self._average.clear()  # the Trainer has loaded that checkpoint over the average
-            if not self._left_to_trainer:
-                self._restore()
-            else:
+            if self._left_to_trainer:
                 self._tell_of_better_score()
+            elif not self._watches_log or self._keeper.best:
+                self._restore()
             loaded = Path(state.best_model_checkpoint or "").name
             is_ours = self._best_position < 0 or loaded == f"checkpoint-{self._best_position}"
             if self._left_to_trainer and self.restore_best and not is_ours:

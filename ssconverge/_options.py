@@ -45,6 +45,8 @@ STOPPING_OPTIONS: dict[str, Validator] = {
     "caution": _checks.real,
     "warmup": integer_from(0),
 }
+# As in Keras and Lightning, a patience of 0 stops at the first step that is no better.
+PATIENCE = optional(integer_from(0))
 
 
 class Configurable(Stateful):

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._options import STOPPING_OPTIONS, Configurable, one_of, optional, too_late
+from ._options import PATIENCE, STOPPING_OPTIONS, Configurable, one_of, optional, too_late
 from ._showing.progress import Progress
 from ._showing.text import singular
 from ._stopping.batch import MIN_BATCH_STEPS, RecordedCurve, take_batch
@@ -72,11 +72,15 @@ class Monitor(Configurable):
     verbose : bool
         Whether to print a line of progress at the first step, every ten seconds, and at the stop.
     likely_ideal : float, optional
-        A guess at `ideal`, such as 0 for a loss that might go below it. A loss that is closing in on it
-        goes on, and a rise in the first 8 steps is measured against it. Once reached, it is ignored.
+        A guess at `ideal`. A loss that is closing in on it goes on, and a rise in the first 8 steps is
+        measured against it. Once reached, it is ignored. If you give none, a curve may still be heading for
+        0, which can only delay its stop.
     average : bool
         Whether the values are those of a running average of a network's weights. Such a curve needs less
         evidence, and does not wait for a smooth decay of the learning rate.
+    patience : int, optional
+        An upper limit: the run stops at the latest this many steps after its best one, even if a drop of the
+        learning rate is ahead. It stops sooner if it is steady.
 
     Examples
     --------
@@ -105,6 +109,7 @@ class Monitor(Configurable):
         "reader": "_run.reader",
         "judge": "_run.own_judge",
         "overruled_at": "_run.overruled_at",
+        "is_out_of_patience": "_run.is_out_of_patience",
     }
     _validators: ClassVar = {
         **STOPPING_OPTIONS,
@@ -116,9 +121,11 @@ class Monitor(Configurable):
         "verbose": _checks.flag,
         "likely_ideal": optional(_checks.number),
         "average": _checks.flag,
+        "patience": PATIENCE,
     }
     likely_ideal: float | None
     average: bool
+    patience: int | None = None
 
     def __init__(
         self,
@@ -136,6 +143,7 @@ class Monitor(Configurable):
         verbose: bool = False,
         likely_ideal: float | None = None,
         average: bool = False,
+        patience: int | None = None,
     ) -> None:
         self.kind = kind
         self.mode = mode
@@ -158,6 +166,7 @@ class Monitor(Configurable):
         self.verbose = verbose
         self.likely_ideal = likely_ideal
         self.average = average
+        self.patience = patience
         self.reset()
         self._is_built = True
 
@@ -219,12 +228,14 @@ class Monitor(Configurable):
         if isinstance(run.judge, DetectorJudge):
             run.judge.facts = run.facts
         run.warmup = self.warmup
+        run.patience = self.patience
         run.ideal_is_guess = self._ideal_is_guess
         run.facts.kind = self.kind
         run.facts.budget = self.budget
         run.facts.min_gain = self.min_gain or 0.0
         run.facts.ideal = None if self.ideal is None else run.sign * self.ideal
         run.facts.likely_ideal = None if self.likely_ideal is None else run.sign * self.likely_ideal
+        run.facts._assumes_zero = self.likely_ideal is None and self.kind in (None, "curve")
         run.facts.average = self.average
         run.facts.n_steps = len(run.history.values)
         run.drop_beaten_ideal()
@@ -241,6 +252,7 @@ class Monitor(Configurable):
         if _checks.flag("afresh", afresh):
             self._run.judge.restart_evidence()
         self._run.reason = Reason.RUNNING
+        self._run.is_out_of_patience = False
 
     def update(
         self,

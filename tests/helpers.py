@@ -10,6 +10,8 @@ import ssconverge as ssc
 
 # Any warning fails a test, but for databases that Optuna left open in another.
 STRICT = ("error", "ignore:unclosed database:ResourceWarning")
+# As a likely ideal, this keeps a monitor from assuming that a loss is heading for 0.
+FAR_BELOW = -1e30
 SCIPY = Version(scipy.__version__).release[:2]
 DETECTORS = [
     item

@@ -48,6 +48,7 @@ class Adapter(Configurable):
     detector: Detector | None
     warmup: int
     verbose: bool
+    signal: Signal | None = None  # Only some adapters take one.
 
     def __init__(
         self,
@@ -88,7 +89,7 @@ class Adapter(Configurable):
             super()._change_option(name, value)
             if is_another_run:
                 self._forget()
-            elif name in STOPPING_OPTIONS:
+            elif name in STOPPING_OPTIONS or name == "patience":
                 self._hand_to_monitors(name, value)
 
     def _hand_to_monitors(self, name: str, value: object) -> None:
@@ -130,6 +131,14 @@ class Adapter(Configurable):
         """The verdict on the present run, or on the last one."""
         raise NotImplementedError
 
+    @property
+    def _saved_signal(self) -> Stateful | None:
+        return self.signal if isinstance(self.signal, Stateful) else None
+
+    @_saved_signal.setter
+    def _saved_signal(self, loaded: Signal | None) -> None:
+        self.signal = loaded or self.signal
+
     def _tell(self, stopped: bool) -> None:
         """Print progress, if that was asked for."""
         if self.verbose:
@@ -144,7 +153,6 @@ class SignalAdapter(Adapter):
         **Adapter._validators,
         "signal": optional(_checks.function),
     }
-    signal: Signal | None
 
     def __init__(
         self,
@@ -168,14 +176,6 @@ class SignalAdapter(Adapter):
             warmup=warmup,
             verbose=verbose,
         )
-
-    @property
-    def _saved_signal(self) -> Stateful | None:
-        return self.signal if isinstance(self.signal, Stateful) else None
-
-    @_saved_signal.setter
-    def _saved_signal(self, loaded: Signal | None) -> None:
-        self.signal = loaded or self.signal
 
 
 def measure(signal: Signal, point: object) -> Observation:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
 from ssconverge import Detector, Monitor, Report, _checks
-from ssconverge._options import Validator, optional
+from ssconverge._options import PATIENCE, Validator, optional
 from ssconverge._stopping import metric_names
 from ssconverge._stopping.metric_names import FilledIn
 from ssconverge._stopping.schedules import NO_SCHEDULE, Outlook
@@ -44,11 +44,13 @@ class TrainingAdapter(Adapter):
         "mode": _mode,
         "restore_best": _checks.flag,
         "wait_for_schedule": _checks.flag,
+        "patience": PATIENCE,
     }
     monitor: str | None = None
     mode: str | None
     restore_best: bool = True
     wait_for_schedule: bool = True
+    patience: int | None = None
     _unit = "evaluations"
 
     @taking_their_arguments
@@ -66,7 +68,9 @@ class TrainingAdapter(Adapter):
         verbose: bool = False,
         restore_best: bool = True,
         wait_for_schedule: bool = True,
+        patience: int | None = None,
     ) -> None:
+        self.patience = patience
         self.monitor = monitor
         self.mode = mode
         self.restore_best = restore_best
@@ -82,9 +86,10 @@ class TrainingAdapter(Adapter):
         )
 
     def _new_monitor(self, **settings: Any) -> Monitor:
-        """Most losses end above 0, even where nothing shows that they must."""
-        likely_ideal = 0 if settings["kind"] == "curve" else None
-        return super()._new_monitor(**settings, likely_ideal=likely_ideal)
+        if settings["kind"] == "curve":
+            # Most losses end above 0, even where nothing shows that they must.
+            settings |= {"likely_ideal": 0, "patience": self.patience}
+        return super()._new_monitor(**settings)
 
     def _forget(self) -> None:
         super()._forget()
@@ -193,7 +198,7 @@ class TrainingAdapter(Adapter):
 
     def _warn_if_too_short(self, budget: int | None) -> None:
         is_short = budget is not None and 1 < budget < MIN_STEPS_FOR_A_STOP
-        if is_short and not has_last_word(self._monitor.detector):
+        if is_short and self.patience is None and not has_last_word(self._monitor.detector):
             warnings.warn(
                 f"a run of {budget} evaluations is too short to be stopped early, which takes at least "
                 f"{MIN_STEPS_FOR_A_STOP}; evaluate more often",

@@ -1,12 +1,15 @@
 """Reads the future of a user's schedule function, without the function's noticing.
 
 The function itself is never called. A copy is, which can only read the function's data, and compute.
-If the copy needs anything else, or keeps state, the schedule cannot be read.
+If the copy needs anything else, keeps state, or might tell its data from the originals, the schedule cannot
+be read.
 """
 
 from __future__ import annotations
 
 import builtins
+import dis
+import enum
 import functools
 import inspect
 import math
@@ -20,11 +23,9 @@ import numpy as np
 
 from ssconverge._stopping.schedules import differs
 
-BUILTIN_NAMES = """abs all any bool dict divmod enumerate float int isinstance len list max min pow range
-reversed round sorted str sum tuple zip"""
-BUILTINS = {name: getattr(builtins, name) for name in BUILTIN_NAMES.split()} | {
-    "print": lambda *_, **__: None
-}
+BUILTIN_NAMES = """abs all any bool dict divmod enumerate float int len list max min pow range reversed
+round sorted str sum tuple zip"""
+BUILTINS = {name: getattr(builtins, name) for name in BUILTIN_NAMES.split()}
 MODULES = {"math", "bisect", "numpy", "keras", "keras.ops", "tensorflow", "jax.numpy", "torch"}
 OPERATIONS = """abs array bisect bisect_left bisect_right cast clip float32 interp math maximum minimum ops
 power rsqrt searchsorted sum tensor where"""
@@ -47,7 +48,7 @@ def harmless_copy(function: Any) -> Callable[..., float]:
     copier = _Copier()
     copied = copier.copy(function, frozenset(), 0)
 
-    def rate_at(*arguments: float) -> float:
+    def rate_at(*arguments: object) -> float:
         try:
             rate = float(copied(*arguments))
         except LookupError:
@@ -59,6 +60,16 @@ def harmless_copy(function: Any) -> Callable[..., float]:
         return rate
 
     return rate_at
+
+
+def is_set_from_outside(function: Any, n_arguments: int = 1) -> bool:
+    """Return whether a schedule ignores its arguments, and reads a variable that its caller may change."""
+    try:
+        harmless_copy(function)(*[_Barred()] * n_arguments)
+    except (Unreadable, LookupError):
+        return False
+    code = getattr(function, "__code__", None)
+    return code is None or bool(code.co_names or code.co_freevars)
 
 
 def changes_ahead(rate_at: Callable[[int], float], now: int, end: float) -> bool:
@@ -99,7 +110,7 @@ class _Barred:
     def _fail(self, *_: object) -> NoReturn:
         raise Unreadable
 
-    __bool__ = __eq__ = __setattr__ = _fail
+    __bool__ = __eq__ = __setattr__ = __repr__ = _fail
 
 
 class _ReadOnlyDict(Mapping[Any, Any]):
@@ -119,29 +130,45 @@ class _ReadOnlyDict(Mapping[Any, Any]):
         return len(self._original)
 
 
+def _is_instance(value: Any, kinds: Any) -> bool:
+    """Return what `isinstance` says of the original of a copy."""
+    if isinstance(value, _Barred):
+        raise Unreadable
+    return isinstance({} if isinstance(value, _ReadOnlyDict) else value, kinds)
+
+
 class _Copier:
-    """Makes copies that cannot be written to, and watches the variables, which can."""
+    """Makes copies that cannot be written to, and watches the variables and the lists, which can."""
 
     def __init__(self) -> None:
         self._cells: list[tuple[types.CellType, object]] = []
+        self._lists: list[tuple[list[Any], list[int]]] = []  # Each list comes with the ids of its items.
         self._globals: list[tuple[dict[str, Any], dict[str, Any]]] = []
 
     def has_a_variable_changed(self) -> bool:
         if any(cell.cell_contents is not first for cell, first in self._cells):
             return True
+        if any(list(map(id, items)) != first for items, first in self._lists):
+            return True
         return any(now.get(name) is not first.get(name) for now, first in self._globals for name in now)
 
     def copy(self, value: Any, names: frozenset[str], depth: int) -> Any:
         """Of an object, only those attributes are copied whose `names` the code holds."""
-        if value is None or isinstance(value, numbers.Number | str | range | np.ufunc):
+        if value is None or isinstance(value, numbers.Number | str | range | np.ufunc | enum.Enum):
             return value
         if depth > MAX_DEPTH:
             return _Barred()
         copy_part = functools.partial(self.copy, names=names, depth=depth + 1)
         if isinstance(value, np.ndarray) and value.dtype != object:
             return np.broadcast_to(value, value.shape)  # a view that is read-only
-        if type(value) in (list, tuple, set, frozenset):
+        if type(value) is list:
+            items = list(map(copy_part, value))
+            self._lists.append((items, list(map(id, items))))
+            return items
+        if type(value) is tuple:
             return tuple(map(copy_part, value))
+        if type(value) in (set, frozenset):
+            return frozenset(value) if all(copy_part(item) is item for item in value) else _Barred()
         if type(value) in (dict, OrderedDict):
             return _ReadOnlyDict(value, copy_part)
         if isinstance(value, types.ModuleType):
@@ -161,6 +188,9 @@ class _Copier:
         return _Barred(**{name: copy_part(part) for name, part in _stored_attributes(value, names).items()})
 
     def _copy_function(self, function: types.FunctionType, names: frozenset[str], depth: int) -> Any:
+        # A bare `except` would swallow the sign that the copy cannot be read.
+        if any(step.opname == "PUSH_EXC_INFO" for step in dis.get_instructions(function)):
+            return _Barred()
         own_names = _names_in(function.__code__)
         copy_part = functools.partial(self.copy, names=names | own_names, depth=depth + 1)
         try:
@@ -172,7 +202,7 @@ class _Copier:
         variables = {
             name: copy_part(function.__globals__[name]) for name in own_names & function.__globals__.keys()
         }
-        variables["__builtins__"] = BUILTINS
+        variables["__builtins__"] = BUILTINS | {"isinstance": _is_instance, "print": lambda *_, **__: None}
         self._cells += [(cell, cell.cell_contents) for cell in cells]
         self._globals.append((variables, dict(variables)))
         copied = types.FunctionType(

@@ -8,11 +8,14 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar, Self
 
-from ssconverge import Detector, Monitor, _checks
-from ssconverge._options import Validator
+from ssconverge import Detector, Monitor, Observation, _checks
+from ssconverge._options import Validator, optional
+from ssconverge._stopping import metric_names
 from ssconverge._stopping.observation import is_finite, read
 from ssconverge._stopping.schedules import NO_SCHEDULE, Outlook
+from ssconverge._stopping.verdict import is_best_luck
 
+from .._common.adapter import Signal, measure
 from .._common.runs import Start
 from .average import Average, already_averaged
 from .lifecycle import TrainingAdapter
@@ -24,11 +27,16 @@ from .weights import Keeper, Network, Snapshot
 class NetworkAdapter(TrainingAdapter):
     """As a context manager, it restores the best weights however the block ends."""
 
-    _fields: ClassVar[Mapping[str, str]] = {**TrainingAdapter._fields, "average": "_average"}
+    _fields: ClassVar[Mapping[str, str]] = {
+        **TrainingAdapter._fields,
+        "average": "_average",
+        "signal": "_saved_signal",
+    }
     _validators: ClassVar[Mapping[str, Validator]] = {
         **TrainingAdapter._validators,
         "average": _checks.flag,
         "strict": _checks.flag,
+        "signal": optional(_checks.function),
     }
     _live: ClassVar[tuple[str, ...]] = (*TrainingAdapter._live, "_network")
     _network: Any = None  # the framework's model
@@ -37,6 +45,7 @@ class NetworkAdapter(TrainingAdapter):
     average: bool = False
     strict: bool = True
     _has_warned_of_missing = False
+    _has_warned_of_luck = False
 
     @taking_their_arguments
     def __init__(
@@ -55,7 +64,10 @@ class NetworkAdapter(TrainingAdapter):
         verbose: bool = False,
         average: bool = False,
         strict: bool = True,
+        patience: int | None = None,
+        signal: Signal | None = None,
     ) -> None:
+        self.signal = signal
         self.average = average
         self.strict = strict
         super().__init__(
@@ -70,7 +82,13 @@ class NetworkAdapter(TrainingAdapter):
             detector=detector,
             warmup=warmup,
             verbose=verbose,
+            patience=patience,
         )
+
+    def _check_combination(self, options: Mapping[str, Any]) -> None:
+        super()._check_combination(options)
+        if options.get("signal") is not None and options["monitor"] is not None:
+            raise ValueError("signal= and monitor= each say what to watch; leave one of them out")
 
     def _access(self) -> Network:
         return self._network_class(self._network)
@@ -84,6 +102,7 @@ class NetworkAdapter(TrainingAdapter):
         self._keeper = Keeper()
         self._average = Average()
         self._has_warned_of_missing = False
+        self._has_warned_of_luck = False
 
     def _note_missing_metric(self, names: Iterable[str], wanted: str | None = None) -> None:
         """Hear that an evaluation has no value for us."""
@@ -153,6 +172,18 @@ class NetworkAdapter(TrainingAdapter):
             if not was_in:
                 self._take_average_out()
 
+    def _watch_signal(self) -> None:
+        self._watch("signal", "min")
+
+    def _measure(self) -> Observation:
+        """Return what the signal observes of the model, or of the average, which then stays in the model."""
+        assert self.signal is not None
+        self._put_average_in()
+        # The weights to keep are those that the signal sees, and not any that a validation saw before.
+        self._keeper.drop_evaluation()
+        with self._access().evaluating() as model:
+            return measure(self.signal, model)
+
     def _step(
         self,
         value: Any,
@@ -187,9 +218,22 @@ class NetworkAdapter(TrainingAdapter):
         if self._restores:
             with self._holding_average() if is_best else nullcontext():
                 self._keeper.after_evaluation(self._access(), is_best)
+            self._warn_if_best_is_luck()
         best = self.report.best_value if self.average else None
         if best is not None:
             self._average.horizon.note(best, self._monitor.ideal)
+
+    def _warn_if_best_is_luck(self) -> None:
+        if self._has_warned_of_luck or metric_names.is_validation(self._metric):
+            return
+        if is_best_luck(self.report):
+            self._has_warned_of_luck = True
+            warnings.warn(
+                "these values are as noisy as a minibatch's loss, so the best of them is luck, but its "
+                "weights are copied and will be restored; pass restore_best=False to keep the last weights, "
+                "or name a validation metric with monitor=, as in 'val_loss'",
+                stacklevel=2,
+            )
 
     def restore(self) -> None:
         """Load the best weights so far into the model, now."""

@@ -15,11 +15,12 @@ SAME_MEANING = {
     "start_from_epoch": "warmup",
     "metric_name": "monitor",
 }
-NO_PATIENCE = "there is no patience to choose: leave it out, or pass caution=2 for a later, safer stop"
+AS_PATIENCE = "leave it out, or pass patience= as an upper limit on the wait after the best step"
 MIN_GAIN = "leave it out, or pass min_gain=, which is the least that all the rest of the run must gain"
 ALWAYS = "leave it out: NaN is always checked for, at each evaluation, and only the first rank prints"
 REMEDIES = {
-    **dict.fromkeys(("patience", "early_stopping_patience", "rounds", "stopping_rounds"), NO_PATIENCE),
+    **dict.fromkeys(("early_stopping_patience", "rounds", "stopping_rounds"), AS_PATIENCE),
+    "patience": "leave it out, or pass caution=2 for later cuts and a later, safer stop",
     **dict.fromkeys(("min_delta", "early_stopping_threshold", "threshold"), MIN_GAIN),
     **dict.fromkeys(("check_finite", "check_on_train_epoch_end", "log_rank_zero_only"), ALWAYS),
     **dict.fromkeys(
@@ -44,7 +45,7 @@ def taking_their_arguments(init: Init) -> Init:
         if args and not takes_positional:
             if len(args) > 1 or not isinstance(args[0], str) or "monitor" in options:
                 raise TypeError(
-                    f"{who}() takes its options by name. If {args[-1]!r} is a patience, {NO_PATIENCE}"
+                    f"{who}() takes its options by name. If {args[-1]!r} is a patience, {AS_PATIENCE}"
                 )
             options["monitor"] = args[0]
             args = ()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch.optim import lr_scheduler as kinds
 from ssconverge._stopping.schedules import JUMP_FACTOR, Outlook, Wait
 
 from .._common.callers import private
-from .look_ahead import Unreadable, changes_ahead, harmless_copy
+from .look_ahead import Unreadable, changes_ahead, harmless_copy, is_set_from_outside
 
 MAX_FACTORS_AHEAD = 5000
 
@@ -33,6 +34,21 @@ def outlook(optimizers: Iterable[Any], schedulers: Iterable[tuple[Any, float]]) 
     if drops:
         return Outlook(rate, Wait.RATE_DROP, reducible)
     return Outlook(rate, Wait.RATE_CHANGE if ahead else None, reducible)
+
+
+def warn_of_unseen_scheduler(optimizers: Iterable[Any], schedulers: Iterable[Any], remedy: str) -> None:
+    """Warn if an optimizer bears a scheduler's mark, "initial_lr", and none of these schedulers is its."""
+    driven = [getattr(unwrapped(scheduler), "optimizer", None) for scheduler in schedulers]
+    if None in driven:  # A scheduler that names no optimizer may belong to any.
+        return
+    known = {id(group) for optimizer in driven for group in getattr(optimizer, "param_groups", ())}
+    groups = [group for optimizer in optimizers for group in optimizer.param_groups]
+    if any("initial_lr" in group and id(group) not in known for group in groups):
+        warnings.warn(
+            "the optimizer has a learning-rate scheduler that the stopper was not given, so the run may stop "
+            f"before a drop of the rate; {remedy}, or pass wait_for_schedule=False",
+            stacklevel=3,
+        )
 
 
 def unwrapped(scheduler: Any) -> Any:
@@ -104,6 +120,8 @@ def _changes(scheduler: Any, left: float) -> bool:
         return bool(0 < scheduler.total_iters - now < left)
     if isinstance(scheduler, kinds.LinearLR | kinds.PolynomialLR):
         return bool(now < scheduler.total_iters)
+    if any(map(is_set_from_outside, getattr(scheduler, "lr_lambdas", ()))):
+        return True
     if isinstance(scheduler, kinds.LambdaLR):
         return any(changes_ahead(harmless_copy(factor), now, now + left) for factor in scheduler.lr_lambdas)
     if isinstance(scheduler, kinds.MultiplicativeLR):

@@ -46,6 +46,23 @@ class TorchNetwork(Network):
     def may_print() -> bool:
         return is_first_rank()
 
+    @contextmanager
+    def evaluating(self) -> Iterator[torch.nn.Module]:
+        modes = {part: part.training for part in self._module.modules()}
+        # A signal may switch to training mode itself, as for dropout.
+        norms = [part for part in modes if getattr(part, "track_running_stats", False)]
+        statistics = [(buffer, buffer.clone()) for norm in norms for buffer in norm.buffers(recurse=False)]
+        self._module.eval()
+        try:
+            with torch.no_grad():
+                yield self._module
+        finally:
+            for buffer, before in statistics:
+                buffer.data.copy_(before)
+            for part, is_training in modes.items():
+                if part.training != is_training:
+                    part.train(is_training)
+
     def entries(self) -> dict[str, Entry]:
         """Buffers always count as trained, since that is how batch statistics change."""
         return {

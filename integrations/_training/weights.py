@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Collection, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 from .average import Weights
@@ -35,6 +36,10 @@ class Network(Weights):
     def may_print() -> bool:
         """Of several processes that train one network, only one does."""
         return True
+
+    @abc.abstractmethod
+    def evaluating(self) -> AbstractContextManager[Any]:
+        """Yield the model in evaluation mode, and then put back its mode and its batch statistics."""
 
     @abc.abstractmethod
     def entries(self) -> dict[str, Entry]: ...

@@ -63,6 +63,12 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
         usually better than any epoch's own weights, and settles sooner. Training itself is unchanged.
     strict : bool
         Whether it is an error if the first evaluation lacks the metric. Later ones only give a warning.
+    patience : int, optional
+        An upper limit: the run stops at the latest this many steps after its best one, even if a drop of the
+        learning rate is ahead. It stops sooner if it is steady.
+    signal : callable, optional
+        Such as a `RandomSubsetLoss`, whose result is watched in place of a metric. It is called with the
+        model, in evaluation mode and without gradients, at each evaluation or else at each epoch's end.
     """
 
     _live = (*NetworkAdapter._live, "_model", "params", "_given", "_fit")
@@ -170,20 +176,31 @@ class SteadyStateCallback(NetworkAdapter, keras.callbacks.Callback):
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         logs = logs or {}
         with self._guard.turn(threading.current_thread()):
-            name = self._wanted(logs) or "val_loss"
-            if name in logs:
-                if self.average and not self._metric and name in self.model.get_metrics_result():
-                    raise ValueError(f"average=True needs a validation metric, and {name!r} is from training")
-                if not self._metric:
-                    self._watch(name, self._own_direction(name), self._own_ideal(name))
+            value = self._value_at(epoch, logs)
+            if value is not None:
                 self._update_budget(epoch + 1, self.params["epochs"])
-                if self._step(logs[name], epoch, self._fit.ahead, f"epoch {epoch + 1}", logs):
+                if self._step(value, epoch, self._fit.ahead, f"epoch {epoch + 1}", logs):
                     self.model.stop_training = True
-            elif self._fit.should_validate(epoch, logs):
-                self._note_missing_metric(logs, name)
             self._run.position = max(self._run.position, epoch)
             if self._fit.backup:
                 self._back_up(self._fit.backup)
+
+    def _value_at(self, epoch: int, logs: Mapping[str, Any]) -> Any:
+        """Return the signal's observation or the watched metric, or None if this epoch has neither."""
+        is_due = self._fit.should_validate(epoch, logs)
+        if self.signal is not None:
+            self._watch_signal()
+            return self._measure() if is_due or self._fit.validation_freq is None else None
+        name = self._wanted(logs) or "val_loss"
+        if name not in logs:
+            if is_due:
+                self._note_missing_metric(logs, name)
+            return None
+        if not self._metric:
+            if self.average and name in self.model.get_metrics_result():
+                raise ValueError(f"average=True needs a validation metric, and {name!r} is from training")
+            self._watch(name, self._own_direction(name), self._own_ideal(name))
+        return logs[name]
 
     def _backup(self, folder: Path, ending: str) -> Path:
         return folder / f"ssconverge{self._place_in_fit()}{ending}"

@@ -12,7 +12,7 @@ import keras
 from ssconverge._stopping.schedules import NO_SCHEDULE, Outlook, Wait, differs
 
 from .._common.callers import private
-from .._training.look_ahead import Unreadable, changes_ahead, harmless_copy
+from .._training.look_ahead import Unreadable, changes_ahead, harmless_copy, is_set_from_outside
 from ._weights import optimizers
 
 MAX_EPOCHS_AHEAD = 100_000
@@ -69,6 +69,8 @@ def _rate_of(optimizer: Any, n_batches_left: float) -> tuple[float | None, bool]
 
 def _last_change(schedule: Any, lr: float, start: int, end: int) -> float:
     """Play a copy of a ``LearningRateScheduler``'s function through, as Keras will play the function."""
+    if is_set_from_outside(schedule, 1) or is_set_from_outside(schedule, 2):
+        return math.inf
     rate_at = harmless_copy(schedule)
     last = -1
     settled = lr

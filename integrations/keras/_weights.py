@@ -7,7 +7,8 @@ import importlib
 import io
 import math
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import keras
@@ -35,6 +36,18 @@ class KerasNetwork(Network):
     @staticmethod
     def from_bytes(data: bytes) -> dict[str, Any]:
         return dict(np.load(io.BytesIO(data)))
+
+    @contextmanager
+    def evaluating(self) -> Iterator[Any]:
+        """A Keras model has no mode: a call evaluates it, unless the signal passes ``training=True``."""
+        statistics = [(item, self.clone(item)) for item in self.to_average(()).values() if not item.trainable]
+        is_torch = keras.backend.backend() == "torch"
+        try:
+            with importlib.import_module("torch").no_grad() if is_torch else nullcontext():
+                yield self._model
+        finally:
+            for weight, before in statistics:
+                weight.assign(before)
 
     def entries(self) -> dict[str, Entry]:
         trained = set(map(id, self._model.trainable_weights))

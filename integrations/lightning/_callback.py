@@ -17,9 +17,12 @@ from .._common.callers import warn_not_found
 from .._common.runs import Start, position_after
 from .._training.network import NetworkAdapter
 from .._training.torch_ranks import agree
+from .._training.torch_schedules import warn_of_unseen_scheduler
 from .._training.torch_weights import TorchNetwork
 from . import _trainer as facts
 from ._trainer import TrainerWait
+
+RETURN_SCHEDULER = "return it from configure_optimizers"
 
 
 # Lightning runs an EarlyStopping after the module's own hooks and before checkpoints. That place is all
@@ -64,6 +67,12 @@ class SteadyStateCallback(NetworkAdapter, *facts.classes("EarlyStopping")):  # t
         usually better than any epoch's own weights, and settles sooner. Training itself is unchanged.
     strict : bool
         Whether it is an error if the first evaluation lacks the metric. Later ones only give a warning.
+    patience : int, optional
+        An upper limit: the run stops at the latest this many steps after its best one, even if a drop of the
+        learning rate is ahead. It stops sooner if it is steady.
+    signal : callable, optional
+        Such as a `RandomSubsetLoss`, whose result is watched in place of a metric. It is called with the
+        model, in evaluation mode and without gradients, at each evaluation or else at each epoch's end.
     """
 
     _fields: ClassVar = {**NetworkAdapter._fields, "at_epoch_end": "_at_epoch_end"}
@@ -84,8 +93,6 @@ class SteadyStateCallback(NetworkAdapter, *facts.classes("EarlyStopping")):  # t
         self._step_before_batch = self._validated_at = 0
 
     # What ``EarlyStopping`` shows of itself, for code that reads ``trainer.early_stopping_callback``.
-
-    patience = None  # there is none
 
     @property
     def best_score(self) -> torch.Tensor | None:
@@ -191,6 +198,8 @@ class SteadyStateCallback(NetworkAdapter, *facts.classes("EarlyStopping")):  # t
         with self._guard.turn(trainer):
             if self._average.was_evaluated:  # for the checkpoints, which come next
                 self._put_average_in()
+            if self.signal is not None and not facts.never_validates(trainer):
+                return
             is_first = self._at_epoch_end and not self._metric
             if self._evaluate(trainer) and is_first and not facts.is_from_training(trainer, self._metric):
                 self._warn_of_timing(trainer)
@@ -205,14 +214,14 @@ class SteadyStateCallback(NetworkAdapter, *facts.classes("EarlyStopping")):  # t
             self._has_epoch_value = True
             return True
         name = self._wanted(trainer.callback_metrics) or ""
-        logged = trainer.callback_metrics.get(name)  # which stays there until it is logged again
         ahead = facts.schedule(trainer) if self.wait_for_schedule else NO_SCHEDULE
-        step, ahead = agree(None if facts.is_same(logged, self._last_logged) else logged, ahead)
-        self._last_logged = logged
+        step, ahead = agree(self._new_value(trainer, name), ahead)
         if step is None:
             return False
         self._has_epoch_value = True
         if not self._metric:
+            if self.wait_for_schedule:
+                warn_of_unseen_scheduler(trainer.optimizers, facts.schedulers(trainer), RETURN_SCHEDULER)
             self._choose_metric(trainer, name or "val_loss")
         position = facts.n_batches(trainer)
         if position > self._run.position:
@@ -231,6 +240,15 @@ class SteadyStateCallback(NetworkAdapter, *facts.classes("EarlyStopping")):  # t
             self._stopped_epoch = trainer.current_epoch
         return True
 
+    def _new_value(self, trainer: Any, name: str) -> Any:
+        """Return the signal's observation, or the metric if it has been logged again, or else None."""
+        if self.signal is not None:
+            return self._measure()
+        logged = trainer.callback_metrics.get(name)  # which stays there until it is logged again
+        is_new = not facts.is_same(logged, self._last_logged)
+        self._last_logged = logged
+        return logged if is_new else None
+
     def _warn_of_timing(self, trainer: Any) -> None:
         if self._restores and self._validated_at != facts.n_batches(trainer):
             warnings.warn(
@@ -243,7 +261,10 @@ class SteadyStateCallback(NetworkAdapter, *facts.classes("EarlyStopping")):  # t
         if self.average and facts.is_from_training(trainer, name):
             raise ValueError(f"average=True needs a validation metric, and {name!r} is from training")
         self._unit = "epochs" if facts.validates_each_epoch(trainer) else "evaluations"
-        self._watch(name, facts.own_direction(trainer, name))
+        if self.signal is None:
+            self._watch(name, facts.own_direction(trainer, name))
+        else:
+            self._watch_signal()
 
     # It ends
 

@@ -129,6 +129,10 @@ def progress(trainer: Any) -> tuple[float, float | None]:
     return epochs, min(most, epochs * trainer.max_steps / trainer.global_step) if by_steps else most
 
 
+def schedulers(trainer: Any) -> list[Any]:
+    return [config.scheduler for config in trainer.lr_scheduler_configs]
+
+
 def schedule(trainer: Any) -> Outlook:
     epochs = _most_epochs(trainer) - trainer.current_epoch
     per_epoch = trainer.num_training_batches / trainer.accumulate_grad_batches

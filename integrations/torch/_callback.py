@@ -10,13 +10,14 @@ from typing import Any, ClassVar, Self
 
 import torch
 
-from ssconverge import Detector, _checks
+from ssconverge import Detector, Observation, _checks
 from ssconverge._stopping import metric_names
 from ssconverge._stopping.observation import read
 from ssconverge._stopping.schedules import Outlook
 
+from .._common.adapter import Signal
 from .._training.their_arguments import taking_their_arguments
-from .._training.torch_schedules import n_steps_taken, outlook, unwrapped
+from .._training.torch_schedules import n_steps_taken, outlook, unwrapped, warn_of_unseen_scheduler
 from .._training.torch_weights import TorchNetwork, bare
 from ._hooks import StepHooks
 from ._loop import Loop
@@ -78,6 +79,12 @@ class SteadyStateCallback(Loop):
         usually better than any epoch's own weights, and settles sooner. Training itself is unchanged.
     wait_for_schedule : bool
         Whether a plateau waits while the learning rate has a change ahead, or cuts that still help.
+    patience : int, optional
+        An upper limit: the run stops at the latest this many steps after its best one, even if a drop of the
+        learning rate is ahead. It stops sooner if it is steady.
+    signal : callable, optional
+        Such as a `RandomSubsetLoss`. Then call the callback with no value: it calls the signal with `model`,
+        in evaluation mode and without gradients, and watches the result.
 
     Examples
     --------
@@ -116,6 +123,8 @@ class SteadyStateCallback(Loop):
         average: bool = False,
         monitor: str | None = None,
         wait_for_schedule: bool = True,
+        patience: int | None = None,
+        signal: Signal | None = None,
     ) -> None:
         if mode is None:
             mode = metric_names.choose_direction(_checks.text("monitor", monitor or "loss"))
@@ -133,6 +142,8 @@ class SteadyStateCallback(Loop):
             detector=detector,
             warmup=warmup,
             verbose=verbose,
+            patience=patience,
+            signal=signal,
         )
         self.model = model
         self.scheduler = scheduler
@@ -241,24 +252,42 @@ class SteadyStateCallback(Loop):
         for_each = max(math.ceil(done / n), 1)
         return for_each * self.budget - done
 
-    def update(self, value: Any, *, lr: Any = None, hold: bool | str = False) -> bool:
-        """Take one evaluation; True means stop. `lr` and `hold` are those of `Monitor.update`."""
+    def update(self, value: Any = None, *, lr: Any = None, hold: bool | str = False) -> bool:
+        """Take one evaluation; True means stop. `lr` and `hold` are those of `Monitor.update`.
+
+        With a `signal`, pass no value.
+        """
         self._check_parts()
-        logged = value if isinstance(value, Mapping) else None
-        if logged is not None:
-            name = self.monitor or metric_names.validation_loss(value)
-            if name not in value:
-                raise self._missing(value, name)
-            value = value[name]
-        step = read(value)
         given = Outlook.checked(lr, hold)
+        step = self._read(value)
         schedulers = [unwrapped(item) for item in _listed(self.scheduler)] if self.wait_for_schedule else []
+        is_left_to_us = self.wait_for_schedule and lr is None and hold is False
+        if is_left_to_us and not self.report.n_steps:
+            warn_of_unseen_scheduler(_listed(self.optimizer), schedulers, "pass it as scheduler=")
         found = outlook(
             [getattr(item, "optimizer", None) for item in schedulers],
             [(item, self._steps_left(item)) for item in schedulers],
         )
-        rate = found.lr if lr is None else given.lr
-        return self._take_evaluation(step, Outlook(rate, given.hold or found.hold, found.reducible), logged)
+        ahead = Outlook(found.lr if lr is None else given.lr, given.hold or found.hold, found.reducible)
+        return self._take_evaluation(step, ahead, value if isinstance(value, Mapping) else None)
+
+    def _read(self, value: Any) -> float | Observation:
+        """Return the step that a call stands for: its value, a dict's metric, or the signal's observation."""
+        if self.signal is not None:
+            if value is not None:
+                raise TypeError("with signal= the stopper measures the model itself, so pass it no value")
+            if self.model is None:
+                raise ValueError("signal= needs model=, which the signal is called with")
+            with self.averaged():
+                return self._measure()
+        if value is None:
+            raise TypeError("the value must be a number, got None; pass the loss, or give a signal=")
+        if isinstance(value, Mapping):
+            name = self.monitor or metric_names.validation_loss(value)
+            if name not in value:
+                raise self._missing(value, name)
+            value = value[name]
+        return read(value)
 
     __call__ = update
 

@@ -16,6 +16,7 @@ from .codec import encode
 from .stateful import saved_name
 
 Saved = dict[str, Any]
+NETWORK_FAMILIES = "torch", "lightning", "keras", "transformers"
 
 
 def upgrade(name: str, saved: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -28,10 +29,12 @@ def upgrade(name: str, saved: Mapping[str, Any]) -> Mapping[str, Any]:
 def _from_version_4(name: str, saved: Mapping[str, Any]) -> Saved:
     state = dict(saved["state"])
     if name == "Monitor":
-        state |= {"judge": encode(Judge()), "overruled_at": 0}
+        state |= {"judge": encode(Judge()), "overruled_at": 0, "is_out_of_patience": False}
     if name.startswith("scipy."):
         session = state["session"]
         state["session"] = session | {"offset": session["offset"] | {"last_x": []}}
+    if name.partition(".")[0] in NETWORK_FAMILIES:
+        state["signal"] = None
     return {**saved, "state": state}
 
 
@@ -124,7 +127,7 @@ def _from_version_2(name: str, saved: Mapping[str, Any]) -> Saved:
         state["session"]["lookout"] = {"levels": [], "due": 0.0, "goal": 0.0}
     if name.startswith("ray."):
         state["courses"] = {}
-    if name.partition(".")[0] in ("torch", "lightning", "keras", "transformers"):
+    if name.partition(".")[0] in NETWORK_FAMILIES:
         state["average"] = {"n_steps": 0, "n_averaged": 0, "n_evaluated": 0, "marks": {}}
         state["average"]["reach"] = {"distances": []}
     return {**saved, "state": state}

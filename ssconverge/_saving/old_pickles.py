@@ -89,7 +89,6 @@ def upgrade_attributes(item: Any) -> None:
         is_version_4 = "detector" in vars(run)
         if is_version_4:
             run.judge = vars(run).pop("detector")
-            run.overruled_at = 0
         item._apply_options()
         if is_version_4:
             upgrade_evidence(run)

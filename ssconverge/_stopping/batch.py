@@ -55,7 +55,10 @@ def _uneventful_losses(run: RunRecord, curve: RecordedCurve, start: int) -> Floa
     has_opened = run.opening.count == OpeningRepeats.OVER and not run.best_is_from_warm_up()
     if run.reader.is_search or not has_opened or (run.schedule.waiting_for is not None and not was_held):
         return np.empty(0)
-    ahead = slice(start, min(start + MAX_BATCH_STEPS, len(curve.values) - 1))  # `update` takes the last step
+    size = MAX_BATCH_STEPS
+    if run.patience is not None:
+        size = min(size, max(run.best_step + run.patience - run.facts.n_steps, 0))
+    ahead = slice(start, min(start + size, len(curve.values) - 1))  # `update` takes the last step
     losses = run.sign * curve.values[ahead]
     is_uneventful = (curve.holds[ahead] == was_held) & (np.abs(losses) < MAX_BATCH_VALUE)
     if run.facts.ideal is not None:

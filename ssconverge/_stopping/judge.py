@@ -102,6 +102,8 @@ class Judge(Part):
         finding = rule.wait() or self._test(rule)
         if finding.is_reason_to_stop:
             finding = rule.veto(finding) or _forecast_veto(rule, finding) or finding
+        if finding.trend is Trend.STEADY:
+            finding = rule.latest_rise() or finding
         self._keep(finding)
 
     def _test(self, rule: Rule) -> Finding:
@@ -209,13 +211,14 @@ def _forecast_veto(rule: Rule, finding: Finding) -> Finding | None:
     pace = None if finding.trend is Trend.FAR_ABOVE_BEST else rule.pace()
     if pace is None:
         return None
-    best = rule.blocks.whole.best_value
+    best = rule.best()
     floor = rule.floor()
     gain = pace.per_doubling
-    if floor is None:
-        scale = max(rule.blocks.top - best, rule.problem_scale())
-    else:
-        scale = rule.blocks.distance(best, floor)
+    scale = max(rule.blocks.top - best, rule.problem_scale())
+    if floor is not None:
+        distance = rule.blocks.distance(best, floor)
+        # A floor that is only likely may delay a stop, and never bring one forward.
+        scale = min(scale, distance) if rule.facts.ideal is None else distance
         gain = min(gain, best - floor)
     tolerance = max(LARGE_FORECAST_SHARE * scale, rule.step.scatter or 0.0, rule.facts.min_gain)
     if gain <= tolerance:

@@ -40,6 +40,11 @@ class OpeningRepeats:
 class RunRecord:
     """A *loss* is a value times `sign`, so that lower is better."""
 
+    # These are set here, since a subclass of Monitor may have pickled a record that lacks them.
+    patience: int | None = None
+    is_out_of_patience = False  # Whether that is what has stopped the run.
+    overruled_at = 0  # After so many steps the run first went on although its detector said STEADY.
+
     def __init__(self, judge: Judge | Detector, reader: Reader, sign: float) -> None:
         self.judge = judge
         self.reader = reader
@@ -56,7 +61,6 @@ class RunRecord:
         self.best_label = ""  # what the user's own log calls that step
         self.extra_evals = 0
         self.n_non_finite = 0  # in a row
-        self.overruled_at = 0  # After so many steps the run first went on although its detector said STEADY.
 
     @property
     def own_judge(self) -> DetectorJudge | None:

@@ -55,10 +55,10 @@ class View:
     best_label: str = ""  # what the user's own log calls the best step
     overruled: str = ""  # The sentence of the evidence that says so, if the detector was overruled.
     has_levelled_off: bool = False
-    longer_run: Sequence[float | None] = (
-        None,
-        None,
-    )  # at the budget's end: the gain of as long again, its bound
+    is_out_of_patience: bool = False
+    is_best_luck: bool = False
+    # At the budget's end, these are the gain of a run as long again, and its bound.
+    longer_run: Sequence[float | None] = (None, None)
 
 
 WAITS_FOR = " A stop waits for "
@@ -112,7 +112,7 @@ class Report:
 
     def __str__(self) -> str:
         if self.stopped:
-            verdict = f"Stopped after {self._count()}: {_WHY[self.reason]}."
+            verdict = f"Stopped after {self._count()}: {self._why()}."
         elif self._view.left == 0:
             verdict = f"Not stopped after {self._count()}: it ran to its budget."
         else:
@@ -124,6 +124,9 @@ class Report:
         if self.extra_evals:
             best += f" The signal made {self.extra_evals} extra evaluations."
         return f"{verdict}\n{best}{self._forecast()}\n{self._evidence_in_unit()}"
+
+    def _why(self) -> str:
+        return "the patience has run out" if self._view.is_out_of_patience else _WHY[self.reason]
 
     def _evidence_in_unit(self) -> str:
         ours, separator, callers_words = self.evidence.partition(WAITS_FOR)
@@ -184,7 +187,7 @@ class Report:
             else f"best {self.best_value:.6g} at {self._best_place()}"
         )
         if self.stopped:
-            return f"stopped after {self._count()}, {_WHY[self.reason]}; {best}"
+            return f"stopped after {self._count()}, {self._why()}; {best}"
         now = f"step {self.n_steps - 1}" if self._view.unit == "steps" else f"after {self._count()}"
         return f"{now}, {best}. {self._evidence_in_unit()}"
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from .level import level_under_noise
 from .record import RunRecord
 from .report import WAITS_FOR, Reason, Report, View
 from .rules.forecast import Pace
@@ -11,6 +12,8 @@ from .schedules import Wait
 from .state import State
 from .verdict import has_reached_ideal
 
+# A shorter run is likely to be a validation curve, whose best value belongs to a better model.
+MIN_STEPS_FOR_LUCK = 200
 WAIT_WORDS = {
     Wait.RATE_CHANGE: "a scheduled change of the learning rate",
     Wait.RATE_DROP: "a scheduled drop of the learning rate",
@@ -30,6 +33,8 @@ def make_report(run: RunRecord, name: str, unit: str) -> Report:
     )
     longer_run = _forecast(run, explanation.pace, n_steps) if steps_left == 0 else (None, None)
     overruled = _overruled(run)
+    level = level_under_noise(run) if n_steps >= MIN_STEPS_FOR_LUCK else None
+    sentences = overruled, _luck(level), _evidence(run, explanation.text)
     has_best = run.best_step >= 0
     view = View(
         run.history,
@@ -42,6 +47,8 @@ def make_report(run: RunRecord, name: str, unit: str) -> Report:
         average=run.facts.average,
         best_label=run.best_label,
         overruled=overruled,
+        is_out_of_patience=run.is_out_of_patience,
+        is_best_luck=level is not None,
         has_levelled_off=run.judge.state is State.STEADY,
         longer_run=longer_run,
     )
@@ -51,7 +58,7 @@ def make_report(run: RunRecord, name: str, unit: str) -> Report:
         best_step=run.best_step if has_best else None,
         best_value=run.sign * run.best_loss if has_best else None,
         extra_evals=run.extra_evals,
-        evidence=f"{overruled} {_evidence(run, explanation.text)}".lstrip(),
+        evidence=" ".join(filter(None, sentences)),
         expected_gain=expected_gain,
         gain_bound=gain_bound,
         _view=view,
@@ -78,9 +85,19 @@ def _overruled(run: RunRecord) -> str:
     return f"{name} first said steady after {run.overruled_at} steps, but a wait or a veto overruled that."
 
 
+def _luck(level: float | None) -> str:
+    """Return the sentence that gives the level of a stream, or "" if the run is none."""
+    if level is None:
+        return ""
+    return f"The values are so noisy that the best one is luck: their level is about {level:.4g}."
+
+
 def _evidence(run: RunRecord, from_detector: str) -> str:
     if run.reason is Reason.NON_FINITE:
         return f"The last {run.n_non_finite} values were not finite."
+    if run.is_out_of_patience:
+        n_steps = len(run.history.values) - 1 - run.best_step
+        return f"None of the last {n_steps} steps beat the best, and the patience allows no more."
     ideal = run.facts.ideal
     if ideal is not None and run.reason is Reason.STEADY and has_reached_ideal(run):
         if run.best_loss > ideal:

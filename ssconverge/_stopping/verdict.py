@@ -1,21 +1,24 @@
 """Turns the evidence on a run into the reason for a stop.
 
 The judge says whether the run has stopped improving. This adds what needs no rule: values that are not
-finite, an ideal that has been reached, and the caller's or the schedule's request to wait.
+finite, an ideal that has been reached, the user's patience, and the caller's or the schedule's request to
+wait.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 from typing import ClassVar
 
 from .._saving.codec import Part
 from .judge import DetectorJudge
+from .level import level_under_noise
 from .observation import Observation
 from .record import OpeningRepeats, RunRecord
 from .report import Reason, Report
-from .rules.curve import ENOUGH_SHARE_OF_BUDGET, MIN_STEPS_FOR_NOISE
+from .rules.curve import ENOUGH_SHARE_OF_BUDGET, MIN_EARLY_RISES, MIN_STEPS_FOR_NOISE
 from .rules.slope import SLOW_START_STEPS
 from .schedules import NO_SCHEDULE, Outlook, Wait
 from .state import State
@@ -46,9 +49,25 @@ def decide(run: RunRecord, step: float | Observation, outlook: Outlook, label: s
             return Reason.STEADY
         if state is State.STEADY and (reason := _unless_schedule_vetoes(run)):
             return reason
+        if _is_out_of_patience(run):
+            run.is_out_of_patience = True
+            return Reason.WORSENING if _has_kept_rising(run) else Reason.STEADY
     if not run.overruled_at and isinstance(judge, DetectorJudge) and judge.detector.state is State.STEADY:
         run.overruled_at = run.facts.n_steps
     return Reason.RUNNING
+
+
+def _is_out_of_patience(run: RunRecord) -> bool:
+    if run.patience is None:
+        return False
+    n_stale_steps = run.facts.n_steps - max(run.best_step + 1, run.warmup)
+    return n_stale_steps >= max(run.patience, 1)
+
+
+def _has_kept_rising(run: RunRecord) -> bool:
+    """Return whether the loss rose at each of its last steps since the best one."""
+    latest = run.history.values[max(run.best_step, run.facts.n_steps - 1 - MIN_EARLY_RISES) :]
+    return all(run.sign * before < run.sign * after for before, after in pairwise(latest))
 
 
 def _is_evidence(run: RunRecord, step: float | Observation, loss: float) -> bool:
@@ -78,7 +97,11 @@ def has_reached_ideal(run: RunRecord, step: float | Observation = 0.0) -> bool:
     if run.ideal_is_guess and run.facts.n_steps - run.best_step <= _steps_to_trust_a_guess(run):
         return False
     noise = step.scatter if isinstance(step, Observation) and step.scatter else 0.0
-    return run.best_loss <= ideal or run.best_loss + LUCKY_BEST_SIGMAS * noise <= ideal + run.facts.min_gain
+    if run.best_loss > ideal and run.best_loss + LUCKY_BEST_SIGMAS * noise > ideal + run.facts.min_gain:
+        return False
+    # One perfect minibatch says nothing of the model.
+    level = level_under_noise(run)
+    return level is None or run.sign * level <= ideal + run.facts.min_gain
 
 
 def _steps_to_trust_a_guess(run: RunRecord) -> float:
@@ -105,6 +128,11 @@ def _unless_schedule_vetoes(run: RunRecord) -> Reason | None:
 def has_levelled_off(report: Report) -> bool:
     """Return whether the run would have stopped, if it were not waiting for a change of the learning rate."""
     return report._view.has_levelled_off
+
+
+def is_best_luck(report: Report) -> bool:
+    """Return whether the values are so noisy that the best of them says nothing of its model."""
+    return report._view.is_best_luck
 
 
 class Ending(Part):

@@ -6,7 +6,7 @@ import pytest
 import ssconverge as ssc
 from ssconverge import Reason
 
-from ..helpers import decay, replay
+from ..helpers import FAR_BELOW, decay, replay
 
 EPOCHS = np.arange(100)
 SEEDS = range(20)
@@ -121,8 +121,8 @@ def test_a_likely_ideal_never_hastens_a_stop_and_a_beaten_one_does_nothing():
     delayed = 0
     for seed in SEEDS:
         for values in (far_falling(seed), 3 + decay(seed, 400, tau=1 + seed), power_law(seed)):
-            plain, guided = (replay(values, budget=400, likely_ideal=guess) for guess in (None, 0))
-            assert guided.n_steps >= plain.n_steps
+            plain, guided = (replay(values, budget=400, likely_ideal=guess) for guess in (FAR_BELOW, 0))
+            assert replay(values, budget=400).n_steps == guided.n_steps >= plain.n_steps
             assert replay(values - 50, budget=400, likely_ideal=0).n_steps == plain.n_steps
             assert replay(-values, mode="max", budget=400, likely_ideal=0).n_steps == guided.n_steps
             delayed += guided.n_steps > plain.n_steps
@@ -191,3 +191,26 @@ def test_a_flat_tread_of_a_staircase_is_no_end():
 def test_a_loss_that_has_just_come_back_to_its_best_goes_on():
     values = 2 - 0.02 * EPOCHS[:40] + 0.12 * np.sin(EPOCHS[:40] * np.pi / 6)
     assert replay(values, budget=40, ideal=0).best_value == values.min()
+
+
+def test_a_loss_that_froze_after_a_bump_is_not_coming_back():
+    values = np.r_[0.74, 0.5242, 0.525, 0.547, 0.568, 0.5614 + 0.02 * 0.7**EPOCHS]
+    report = replay(values, budget=100)
+    assert report.reason is Reason.WORSENING and report.n_steps < 25
+
+
+@pytest.mark.parametrize("known", [{}, {"ideal": 0}, {"budget": 60}, {"budget": 60, "ideal": 0}])
+def test_a_loss_that_rose_at_each_of_its_last_steps_is_not_called_steady(known):
+    for turn in range(8, 30):
+        values = 1 + 0.5**EPOCHS + 1e-4 * np.maximum(EPOCHS - turn, 0)
+        report = replay(values, **known)
+        if np.all(np.diff(values[: report.n_steps])[-4:] > 0):
+            assert report.reason is Reason.WORSENING
+
+
+@pytest.mark.parametrize("top", [1, 100])
+def test_a_score_that_has_barely_left_0_is_a_slow_start(top):
+    steps = np.arange(600)
+    score = np.where(steps < 20, 0, np.where(steps % 50 < 30, 0.04, 0.02))
+    score = score + 0.4 / (1 + np.exp((220 - steps) / 5)) * (steps > 190)
+    assert replay(top * score, mode="max", ideal=top, budget=600).best_value > 0.4 * top

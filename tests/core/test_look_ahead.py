@@ -3,13 +3,15 @@
 import argparse
 import collections
 import contextlib
+import enum
 import functools
 import math
 import random
 
 import numpy as np
+import pytest
 
-from ssconverge.integrations._training.look_ahead import Unreadable, harmless_copy
+from ssconverge.integrations._training.look_ahead import Unreadable, harmless_copy, is_set_from_outside
 
 TABLE, COUNTS = {5: 0.1}, []
 
@@ -95,3 +97,47 @@ def test_a_function_is_read_only_through_a_copy_that_needs_nothing_but_arithmeti
     assert list(map(is_readable, pure + impure)) == [True] * len(pure) + [False] * len(impure)
     assert (config.seen, args.log, COUNTS, next(rates)) == ((), [], [], 1.0)
     assert rng.random() == np.random.default_rng(0).random() and not capsys.readouterr().out
+
+
+class Kind(enum.Enum):
+    STEP = 1
+
+
+EDGES, PAIR, EDGE_SET = [10], (10, 20), {10}
+SETTINGS = argparse.Namespace(kind=Kind.STEP, edges=collections.deque([10]), inner=Steps())
+STEP = Kind.STEP
+
+
+def with_a_bare_except(epoch):
+    try:
+        return 0.1 if epoch >= next(iter(EDGES)) else 1.0
+    except:  # noqa: E722
+        return 1.0
+
+
+@pytest.mark.parametrize(
+    ("function", "must_be_read"),
+    [
+        (lambda epoch: 0.1 if isinstance(EDGES, list) else 1.0, True),
+        (lambda epoch: 0.1 if isinstance(EDGES, tuple) else 1.0, True),
+        (lambda epoch: 0.1 if isinstance(PAIR, (list, tuple)) else 1.0, True),
+        (lambda epoch: 0.1 if isinstance(EDGE_SET, tuple) else 1.0, True),
+        (lambda epoch: 0.1 if isinstance(TABLE, dict) else 1.0, True),
+        (lambda epoch: 0.1 if EDGES == [10] else 1.0, True),
+        (lambda epoch: 0.1 if SETTINGS.kind is STEP else 1.0, True),
+        (lambda epoch: 0.1 if isinstance(SETTINGS.edges, list) else 1.0, False),
+        (lambda epoch: 0.1 if "Steps" in str(SETTINGS.inner) else 1.0, False),
+        (with_a_bare_except, False),
+    ],
+)
+def test_a_copy_gives_the_functions_own_value_or_none(function, must_be_read):
+    assert is_readable(function) == must_be_read
+    if must_be_read:
+        assert harmless_copy(function)(20) == function(20)
+
+
+def test_a_function_that_ignores_its_step_may_be_set_from_outside():
+    state = {"factor": 1.0}
+    assert is_set_from_outside(lambda _: state["factor"])
+    assert not is_set_from_outside(lambda _: 1.0)
+    assert not is_set_from_outside(lambda epoch: state["factor"] ** epoch)

@@ -7,7 +7,7 @@ import pytest
 import ssconverge as ssc
 from ssconverge import Reason
 
-from ..helpers import decay, replay, through_json
+from ..helpers import FAR_BELOW, decay, replay, through_json
 
 STEPS = np.arange(3000)
 CURVES = {"noisy": decay(), "noiseless": 0.9**STEPS, "overfit": decay(noise=0.02) + STEPS[:1500] / 200}
@@ -21,10 +21,11 @@ def test_stop_is_free_of_units_and_direction(name):
     for report in (
         replay(1e-9 * values),
         replay(1e9 * values),
-        replay(values + 1e6),
         replay(-values, mode="max"),
     ):
         assert (report.n_steps, report.reason) == (expected.n_steps, expected.reason)
+    shifted, unshifted = replay(values + 1e6), replay(values, likely_ideal=FAR_BELOW)
+    assert (shifted.n_steps, shifted.reason) == (unshifted.n_steps, unshifted.reason)
 
 
 def test_report_names_the_best_value_and_the_evidence():
@@ -81,7 +82,7 @@ def test_a_rising_loss_is_worsening(noise):
     "values", [0.9**STEPS, np.exp(-STEPS / 40), np.maximum(50 - STEPS, 0), 1 / (1 + STEPS) ** 2]
 )
 def test_a_noiseless_curve_stops_once_settled(values):
-    report = replay(values)
+    report = replay(values, likely_ideal=FAR_BELOW)
     assert report.reason is Reason.STEADY
     assert report.best_value < 1e-3 * values[0]
 

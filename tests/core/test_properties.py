@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import ssconverge as ssc
 
-from ..helpers import DETECTORS, STRICT, through_json
+from ..helpers import DETECTORS, FAR_BELOW, STRICT, through_json
 
 pytestmark = [pytest.mark.parametrize("make", DETECTORS), pytest.mark.filterwarnings(*STRICT)]
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
@@ -39,8 +39,8 @@ def streams(draw, shapes=tuple(SHAPES)):
     return values
 
 
-def verdicts(make, values, sign=1):
-    monitor = ssc.Monitor(detector=make(), mode="min" if sign > 0 else "max")
+def verdicts(make, values, sign=1, likely_ideal=None):
+    monitor = ssc.Monitor(detector=make(), mode="min" if sign > 0 else "max", likely_ideal=likely_ideal)
     any(map(monitor.update, sign * values))
     report = monitor.report
     return list(make().run(values).states), report.reason, report.n_steps, report.best_step
@@ -67,7 +67,8 @@ def test_any_scale_from_1e_minus_150_to_1e150(make, values, power):
 @quick
 @given(values=streams(NOISY), scale=st.floats(1e-9, 1e9), shift=st.floats(-1e6, 1e6))
 def test_rescaling_shifting_and_turning(make, values, scale, shift):
-    assert verdicts(make, scale * (values + shift), sign=-1) == verdicts(make, values)
+    changed = verdicts(make, scale * (values + shift), sign=-1, likely_ideal=-FAR_BELOW)
+    assert changed == verdicts(make, values, likely_ideal=FAR_BELOW)
 
 
 @quick

@@ -6,7 +6,7 @@ import pytest
 from ssconverge import Monitor, Observation, Reason
 from ssconverge._stopping.metric_names import guess_ideal as ideal_of
 
-from ..helpers import replay, through_json
+from ..helpers import FAR_BELOW, replay, through_json
 
 STEPS = np.arange(1000)
 SETTLED = 1 + 0.5**STEPS
@@ -79,9 +79,10 @@ def test_a_plain_rise_stops_when_the_opening_wait_ends(options, wait):
     assert (report.reason, report.n_steps) == (Reason.WORSENING, wait)
 
 
-@pytest.mark.parametrize(("budget", "wait"), [(None, 300), (400, 140), (10_000, 300)])
+@pytest.mark.parametrize(("budget", "wait"), [(None, 1000), (200, 70), (10_000, 1000)])
 def test_a_run_that_has_not_moved_may_be_a_slow_start(budget, wait):
-    assert wait <= replay(1 + noise(0.01), budget=budget).n_steps < 2 * wait
+    values = np.random.default_rng(0).normal(1, 0.01, 3000)
+    assert wait <= replay(values, budget=budget).n_steps < 2 * wait
 
 
 @pytest.mark.parametrize("average", [False, True])
@@ -92,7 +93,7 @@ def test_a_quiet_flat_start_is_waited_out_too(average):
 
 @pytest.mark.parametrize(("drift", "waits"), [(1e-5, True), (1.0, False)])
 def test_only_a_large_rise_cuts_short_the_wait_for_a_slow_start(drift, waits):
-    values = 1 + drift * (7 * (STEPS >= 4) + ZIGZAG + 1)
+    values = 1 + drift * (14 * (STEPS >= 4) + ZIGZAG + 1)
     values[:4] = 1 + drift * np.array([1, 0, 1, 0])
     assert replay(values[:20], ideal=0).stopped != waits
 
@@ -134,7 +135,7 @@ def test_averaged_weights_that_still_gain_go_on(known):
 
 def test_averaged_weights_are_weighed_against_the_distance_that_is_left():
     values = 0.02 + 1 / (1 + STEPS) ** 2
-    bare = replay(values, average=True)
+    bare = replay(values, average=True, likely_ideal=FAR_BELOW)
     for known in ({"ideal": 0}, {"likely_ideal": 0}):
         assert replay(values, average=True, **known).n_steps > bare.n_steps
 
@@ -233,8 +234,8 @@ def test_with_an_ideal_the_noise_does_not_make_a_gain_small():
 @pytest.mark.parametrize(("power", "stops"), [(0.03, True), (0.15, False)])
 def test_a_gain_of_over_5_percent_of_the_likely_distance_is_worth_going_on_for(power, stops):
     values = 1e4 * 0.7 ** STEPS[:200] + (1 + STEPS[:200]) ** -power  # a doubling gains 2% or 11%
-    assert replay(values).stopped
-    assert replay(values, likely_ideal=0).stopped == stops
+    assert replay(values, likely_ideal=FAR_BELOW).stopped
+    assert replay(values, likely_ideal=0).stopped == replay(values).stopped == stops
 
 
 def test_a_run_that_outlasts_its_budget_is_judged_as_if_it_had_none():

@@ -50,7 +50,7 @@ def test_the_arguments_of_the_frameworks_own_stoppers(framework):
     assert (stop.restore_best, stop.warmup) == (False, 5)
     assert type(stop)("val_accuracy").monitor == "val_accuracy"
     for options, remedy in [
-        ({"patience": 3}, "caution"),
+        ({"early_stopping_patience": 3}, "patience="),
         ({"min_delta": 0.1}, "min_gain"),
         ({"typo": 1}, "budget"),
     ]:

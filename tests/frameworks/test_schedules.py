@@ -126,3 +126,18 @@ def test_keras_waits_for_a_drop(make, accumulation):
     stop = callback("keras", ideal=0)
     model.fit(rows, rows, batch_size=1, epochs=110, callbacks=[*others, flat, stop], verbose=0)
     assert 55 < stop.report.n_steps < 110 and math.isclose(model.optimizer.learning_rate, 0.01, rel_tol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "is_told"),
+    [({}, True), ({"wait_for_schedule": False}, False), ({"scheduler": "its own"}, False)],
+)
+def test_a_scheduler_that_we_were_not_given_gets_a_warning(options, is_told, recwarn):
+    optimizer = torch.optim.SGD(network().parameters(), lr=0.1)
+    scheduler = torch.optim.lr_scheduler.MultiStepLR(optimizer, [60])
+    if "scheduler" in options:
+        options = {"scheduler": scheduler}
+    stop = callback("torch", optimizer=optimizer, **options)
+    for loss in (3.0, 2.0, 1.0):
+        stop(loss)
+    assert ["scheduler=" in str(item.message) for item in recwarn] == [True] * is_told

@@ -29,6 +29,8 @@ FRAMEWORKS = [
 # Where the rule has changed since that format, old state must go on as an uninterrupted run does today.
 CURVES = ["Plateau", "Monitor", "torch scheduler", *(module.split(".")[-1] for module in FRAMEWORKS)]
 MOVED = {(1, "scipy"), (1, "optuna"), *((version, name) for version in (1, 2) for name in CURVES)}
+# A bare monitor has since come to assume that a loss may be heading for 0.
+MOVED |= {(3, "Monitor"), (4, "Monitor")}
 
 
 def recorded(name):
@@ -159,6 +161,8 @@ def extends(new, old):
         return new == old
     if "average='auto'" in new:  # a default that has become better; each call is still taken
         old = old.replace("average=False", "average='auto'")
+    if new.startswith("(value=None, *, lr=None, hold=False)"):  # with a signal, the value is left out
+        old = old.replace("(value, ", "(value=None, ")
     if "scheduler=None, mode=None" in new:  # None stands for the same default, which comes from the name
         old = old.replace("mode='min'", "mode=None")
     added = [part for part in new[1:-1].split(", ") if part not in old[1:-1].split(", ")]

@@ -37,6 +37,7 @@ class Facts:
     n_steps: int = 0
     likely_ideal: float | None = None
     average: bool = False
+    _assumes_zero = False  # Whether `likely_ideal` is 0 only because the user has given none.
 
 
 def known_floor(facts: Facts, best: float) -> float | None:
@@ -123,13 +124,21 @@ class Rule(abc.ABC):
         """A sign that the run is still gaining, although a test has found a reason to stop."""
         return None
 
+    def latest_rise(self) -> Finding | None:
+        """Return a rise that is too small to stop the run, but that describes a stop better than STEADY."""
+        return None
+
     def problem_scale(self) -> float:
         """Return the size of the differences that the problem itself shows, or 0 if that is not known."""
         return self.step.noise or 0.0
 
+    def best(self) -> float:
+        """Return the best loss so far."""
+        return self.blocks.whole.best_value
+
     def floor(self) -> float | None:
         """The best loss possible, against whose distance a forecast is weighed."""
-        return known_floor(self.facts, self.blocks.whole.best_value)
+        return known_floor(self.facts, self.best())
 
     def pace(self) -> Pace | None:
         """How fast the best value improves, if that can be told."""

@@ -15,13 +15,24 @@ from ..observation import Step
 from .base import Facts, Finding, Rule, Trend, compare, known_floor, wait_for
 from .blocks import Blocks
 from .forecast import Pace
-from .slope import MARGIN_STDERRS, MAX_SLOWING_RATIO, MIN_STEPS, SIGNIFICANT_SIGMAS, VISIBLE_SIGMAS, SlopeTest
+from .slope import (
+    MARGIN_STDERRS,
+    MAX_SLOWING_RATIO,
+    MIN_STEPS,
+    SIGNIFICANT_SIGMAS,
+    SLOW_START_STEPS,
+    VISIBLE_SIGMAS,
+    SlopeTest,
+)
+from .stream import Stream
 
 # Waits
 MIN_STEPS_FOR_NOISE = 8
 OPENING_SHARE_OF_BUDGET = 0.15  # object detectors, and boosters with class weights, get worse at first
 MAX_OPENING_STEPS = 40
 ENOUGH_SHARE_OF_BUDGET = 0.35  # a forecast from less of the budget reaches too far
+# A score that has stayed under this share of its ideal, as an F1 of 0.04 has, is a slow start.
+UNLEARNT_SHARE_OF_IDEAL = 0.2
 
 LUCKY_GAIN_SIGMAS = 0.15  # counts as gained, since noise alone goes on giving new best values
 
@@ -32,6 +43,8 @@ SMALL_SHARE_OF_PROGRESS = 0.005  # where there is no ideal
 SMALL_GAIN_SIGMAS = 0.5  # likewise
 
 MIN_RISE_SHARE_OF_PROGRESS = 0.1  # a drop of the learning rate often wins a smaller rise back
+# A loss is coming back from a bump only if it has lately lost this share of the bump's height.
+MIN_RECOVERED_SHARE = 0.1
 
 # A rise in the first steps
 MIN_EARLY_RISES = 3
@@ -69,12 +82,18 @@ class Curve:
         self.progress = values[0] - self.best
         self.progress_since_early = blocks.early - min(self.levels)
         self.gain_in_last_half = min(values[: len(values) // 2]) - self.best
-        self.gain_with_luck = self.gain_in_last_half + LUCKY_GAIN_SIGMAS * self.slope_test.noise
+        block_noise = max(self.step_noise / math.sqrt(blocks.size), self.slope_test.residual_noise)
+        self.gain_with_luck = self.gain_in_last_half + LUCKY_GAIN_SIGMAS * block_noise
 
         self.distance = None if facts.ideal is None else blocks.distance(self.best, facts.ideal)
-        floor = known_floor(facts, blocks.whole.best_value)
+        floor = _likely_floor(blocks, facts)
         self.likely_distance = math.inf if floor is None else blocks.distance(self.best, floor)
         self.is_averaged = facts.average
+        self.stream = Stream(blocks, self.slope_test, facts, self.best, self.likely_distance)
+
+        # As a loss, a score runs from 0 down to its ideal.
+        farthest_from_zero = max(abs(blocks.top), abs(self.best))
+        self.is_unlearnt_score = farthest_from_zero < -UNLEARNT_SHARE_OF_IDEAL * (facts.ideal or 0.0)
 
     def gain_at_recent_pace(self) -> float | None:
         """What half the run would gain at the pace of its last sixth, or None if that pace says little.
@@ -117,7 +136,23 @@ class Curve:
         """After a warm-up, a warm restart or an instability, a loss falls fast from above its best."""
         peak = max(self.levels[-self.blocks_in_quarter :])
         earlier_best = min(self.levels[: -self.blocks_in_quarter])
-        return peak - max(self.latest, earlier_best) > self.significant
+        least_fall = max(self.significant, MIN_RECOVERED_SHARE * (peak - earlier_best))
+        return peak - max(self.latest, earlier_best) > least_fall
+
+
+def _best_of_run(blocks: Blocks) -> float:
+    """Return the whole run's best value, or its best level once that value is the luckiest of very many."""
+    whole = blocks.whole
+    return whole.best_value if whole.size == 1 else min(whole.levels.full)
+
+
+def _likely_floor(blocks: Blocks, facts: Facts) -> float | None:
+    """Return the ideal or the likely ideal. With neither, a positive loss may be heading for 0."""
+    best = _best_of_run(blocks)
+    floor = known_floor(facts, best)
+    if floor is None and facts._assumes_zero and best > 0:
+        return 0.0
+    return floor
 
 
 class CurveRule(Rule):
@@ -156,6 +191,20 @@ class CurveRule(Rule):
             return Finding(evidence="The objective is coming back from a bump.")
         return None
 
+    def latest_rise(self) -> Finding | None:
+        # In a rise, each step's median of three is the value of the step before it.
+        latest = [*self.blocks.levels.full[-MIN_EARLY_RISES:], self.blocks.latest]
+        rise = latest[-1] - latest[0]
+        if rise <= self._curve(self.blocks).significant or any(b <= a for a, b in pairwise(latest)):
+            return None
+        return Finding(Trend.RISING, 0.0, f"It has little to gain, and has lately risen by {rise:.3g}.")
+
+    def best(self) -> float:
+        return _best_of_run(self.blocks)
+
+    def floor(self) -> float | None:
+        return _likely_floor(self.blocks, self.facts)
+
     def pace(self) -> Pace | None:
         """Each doubling of a run gains about half of what the one before did."""
         if self.blocks.n_steps < MIN_STEPS_FOR_NOISE or not math.isfinite(self.blocks.span):
@@ -186,8 +235,8 @@ class CurveRule(Rule):
         return None if 0 < blocks.span < math.inf else Finding()
 
     def _slow_start_wait(self, curve: Curve) -> Finding | None:
-        needed = min(curve.slope_test.slow_start_steps(), self._enough_steps(curve))
-        return wait_for(self.caution * needed, curve.n_steps)
+        needed = SLOW_START_STEPS if curve.is_unlearnt_score else curve.slope_test.slow_start_steps()
+        return wait_for(self.caution * min(needed, self._enough_steps(curve)), curve.n_steps)
 
     def _enough_steps(self, curve: Curve) -> float:
         """A share of the steps that the present evidence can come to within the budget."""
@@ -224,12 +273,16 @@ class CurveRule(Rule):
 
     def _rise_test(self, curve: Curve) -> Finding | None:
         """No new best value for half the run, and its last quarter is clearly above the best."""
-        rise = min(median(curve.levels[-curve.blocks_in_quarter :]), curve.latest) - curve.best
+        late_level = min(median(curve.levels[-curve.blocks_in_quarter :]), curve.latest)
+        rise = late_level - curve.best
         tolerance = self.caution * max(curve.significant, MIN_RISE_SHARE_OF_PROGRESS * curve.progress)
         if curve.gain_in_last_half > 0 or rise <= tolerance:
             return None
+        if curve.stream.may_be_luck(late_level - min(curve.levels)):
+            return None
         is_large = curve.distance is not None and rise > SMALL_SHARE_OF_DISTANCE * curve.distance
-        if not is_large and self._slow_start_wait(curve):  # a flat start wanders up as well as down
+        # A slow start wanders up as well as down.
+        if (curve.is_unlearnt_score or not is_large) and self._slow_start_wait(curve):
             return None
         steps = curve.blocks_in_quarter * curve.blocks.size
         text = (
@@ -266,6 +319,8 @@ class CurveRule(Rule):
     def _slope_test(self, curve: Curve) -> Finding:
         if waiting := wait_for(self.caution * MIN_STEPS, curve.n_steps) or self._slow_start_wait(curve):
             return waiting
+        if curve.stream.is_certain:
+            return curve.stream.test(self.caution)
         test = curve.slope_test
         scatter = VISIBLE_SIGMAS * (self.step.scatter or 0.0)
         unseen = max(test.gain_hidden_by_noise(VISIBLE_SIGMAS), test.residual_noise, scatter)
@@ -291,6 +346,15 @@ class CurveRule(Rule):
         recent_pace = self._recent_pace_test(curve)
         if recent_pace and recent_pace.is_reason_to_stop:  # which shows that those gains are over
             return None
-        words = f"Large gains are still recent: the last {curve.n_steps // 2} steps gained"
-        finding = self._compare(words, curve.gain_with_luck, curve.large_gain())
-        return None if finding.is_reason_to_stop else finding
+        stream = curve.stream
+        if not stream.is_certain:
+            words = f"Large gains are still recent: the last {curve.n_steps // 2} steps gained"
+            finding = self._compare(words, curve.gain_with_luck, curve.large_gain())
+            if not finding.is_reason_to_stop:
+                return finding
+        # In a young run, even a little noise can hide a large gain.
+        if stream.is_certain or (stream.is_possible and curve.n_steps < SLOW_START_STEPS):
+            finding = stream.test(self.caution)
+            if not finding.is_reason_to_stop:
+                return finding
+        return None

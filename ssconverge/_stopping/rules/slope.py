@@ -39,6 +39,7 @@ class SlopeTest:
         self.span = blocks.span
         unit = self.span or 1.0  # so that no square overflows
         fall, stderr = line([(level - levels[-1]) / unit for level in levels[-size:]])
+        self.margin = unit * MARGIN_STDERRS * stderr
         self.most_fall = unit * (fall + MARGIN_STDERRS * stderr)
         self.step_noise = median(blocks.step_noises.full[len(levels) // 2 :])
         # Correlated noise hardly shows from step to step, but it does in the scatter about the line. The
@@ -56,12 +57,18 @@ class SlopeTest:
 
     def finding(self, tolerance: float) -> Finding:
         """STEADY if the line cannot have fallen by more than the tolerance."""
-        gain = max(self.most_fall, 0.0)
-        window = f"The last {round(self.n_steps / 2)} steps"
         if -self.most_fall > SIGNIFICANT_SIGMAS * self.step_noise:
-            return Finding(Trend.RISING, 0.0, f"{window} got worse by at least {-self.most_fall:.3g}.")
-        evidence = f"{window} gained at most {gain:.3g}; the tolerance for a gain is {tolerance:.3g}."
+            return Finding(Trend.RISING, 0.0, f"{self._window} got worse by at least {-self.most_fall:.3g}.")
+        return self.compare(max(self.most_fall, 0.0), tolerance)
+
+    def compare(self, gain: float, tolerance: float) -> Finding:
+        """Return the finding on this bound of the last half's gain."""
+        evidence = f"{self._window} gained at most {gain:.3g}; the tolerance for a gain is {tolerance:.3g}."
         return compare(gain, tolerance, evidence)
+
+    @property
+    def _window(self) -> str:
+        return f"The last {round(self.n_steps / 2)} steps"
 
 
 def search_slope_test(rule: Rule, caution: float, small_gain: float = 0.0) -> Finding:
