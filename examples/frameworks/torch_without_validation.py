@@ -12,12 +12,12 @@ model = torch.nn.Sequential(torch.nn.Linear(2, 16), torch.nn.Tanh(), torch.nn.Li
 optimizer = torch.optim.Adam(model.parameters(), lr=0.02)
 signal = ssc.RandomSubsetLoss(lambda model: (model(X) - y) ** 2)  # one loss a sample
 
-with SteadyStateCallback(model=model) as stop:
+with SteadyStateCallback(model=model, signal=signal) as stop:
     for _ in range(5000):
         for rows in torch.randperm(500).split(100):
             optimizer.zero_grad()
             torch.nn.functional.mse_loss(model(X[rows]), y[rows]).backward()
             optimizer.step()
-        if stop(signal(model)):
+        if stop():
             break
 print(stop.report)

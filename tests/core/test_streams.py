@@ -76,10 +76,8 @@ def test_noise_alone_is_seldom_a_rise():
 
 
 def test_a_stream_that_gets_worse_stops():
-    values = (TRUE_LOSSES["quick"] + np.maximum(STEPS - 500, 0) / 500) * NOISES["6%"](
-        np.random.default_rng(0)
-    )
-    report = run(values, ideal=0)
+    true = TRUE_LOSSES["quick"] + np.maximum(STEPS - 500, 0) / 500
+    report = run(true * NOISES["6%"](np.random.default_rng(0)), ideal=0)
     assert report.reason is Reason.WORSENING and report.n_steps < 1500
 
 
@@ -94,9 +92,8 @@ def test_assuming_that_a_loss_heads_for_0_only_delays_a_stop():
     delays = []
     for _ in range(150):
         steps = STEPS[: rng.choice([12, 60, 400])]
-        true = (
-            rng.choice([1e-3, 0.3, 50]) + np.exp(-steps / rng.uniform(1, 30)) + rng.choice([0, 0.02]) * steps
-        )
+        floor, rise = rng.choice([1e-3, 0.3, 50]), rng.choice([0, 0.02])
+        true = floor + np.exp(-steps / rng.uniform(1, 30)) + rise * steps
         values = true * rng.normal(1, rng.choice([0, 0.003, 0.05]), len(steps))
         budget = rng.choice([None, len(steps)])
         bare = replay(values, budget=budget).n_steps

@@ -18,10 +18,10 @@ LUCKY_NOISE_SHARE = 0.05
 STREAM_NOISE_SHARE = 0.1
 
 # The rest of the run may gain this share of the scale, at the highest pace that the noise can hide.
-MAX_REMAINING_SHARE = 0.2
+MAX_REMAINING_SHARE = 0.1
 # That rest ends at this step or after this many doublings, so that a very high budget delays no stop.
-USUAL_STREAM_STEPS = 16_000
-MAX_LATE_DOUBLINGS = 3
+USUAL_STREAM_STEPS = 10_000
+MAX_LATE_DOUBLINGS = 1.5
 
 # After this many steps the noise is still so uncertain that a rise must be twice as large as usual.
 ROUGH_NOISE_STEPS = 16
