@@ -25,8 +25,9 @@ class Run:
         if ideal is None:  # A negative log-likelihood is compared as a perplexity.
             true = np.exp(true)
         # A constant rate keeps the weights jittering, and that is no fault of a stop.
-        excess = median_filter(true, N_SMOOTHED, mode="nearest") / np.median(true[-N_SMOOTHED:])
-        self.excess = np.repeat(excess, STEPS_BETWEEN_TRUTHS)
+        smoothed = median_filter(true, N_SMOOTHED, mode="nearest")
+        smoothed[-N_SMOOTHED // 2 :] = np.median(true[-N_SMOOTHED:])
+        self.excess = np.repeat(smoothed / smoothed[-1], STEPS_BETWEEN_TRUTHS)
 
     def stop(self, has_budget, has_ideal, detector=None):
         """Return the iterations that a monitor lets it run."""
