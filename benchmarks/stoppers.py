@@ -155,6 +155,8 @@ def main():
     columns |= {"Noisy: wrong": (wrong, ".1%"), "Noisy: calls": (calls, ".0f")}
     work, worse = study_columns(False, n_seeds)
     columns |= {"Studies: work": (work, ".2f"), "Studies: worse": (worse, ".0%")}
+    work, worse = study_columns(True, n_seeds)
+    columns |= {"With `WorstOfN`: work": (work, ".2f"), "With `WorstOfN`: worse": (worse, ".0%")}
     if losses.exists():
         work, overfit, twice = np.transpose(measure(training, [("ours", name, losses) for name in DETECTORS]))
         columns |= {"Training: work": (work, ".2f"), "If it overfits": (overfit, ".2f")}
@@ -164,9 +166,6 @@ def main():
     columns |= {"Minibatches: work": (work, ".2f"), "Minibatches: early": (early, ".0%")}
     publish("stoppers", table(["Detector", *columns], rows(columns)), "published.md" if args.write else None)
 
-    work, worse = study_columns(True, n_seeds)
-    columns = {"Work": (work, ".2f"), "Worse": (worse, ".0%")}
-    publish("studies with WorstOfN", table(["Detector", *columns], rows(columns)))
     if args.worst:
         draw_worst(logged_losses(losses), lambda curve: stop_on_curve(curve, "RFilter"), args.worst)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import warnings
 from pathlib import Path
 from typing import Any, cast
@@ -107,7 +108,7 @@ class SteadyStateCallback(NetworkAdapter, TrainerCallback):
         if watches_log and (self.monitor != "loss" or args.logging_strategy == "no" or self.average):
             raise ValueError(
                 "eval_strategy must be 'steps' or 'epoch', or there is no metric to watch; without "
-                "evaluations pass signal=, or monitor='loss' for the logged loss, which cannot be averaged"
+                "evaluations pass signal=, or monitor='loss' with a logging_strategy and without average=True"
             )
         if self.average and (args.fsdp or args.deepspeed):
             raise ValueError(SHARDED)
@@ -199,7 +200,11 @@ class SteadyStateCallback(NetworkAdapter, TrainerCallback):
         with self._guard.turn(kwargs["model"]):
             if self._watches_log and "loss" in kwargs["logs"] and self._is_new_step(state):
                 self._watch("loss", "min")
-                self._take(kwargs["logs"]["loss"], state, control, kwargs)
+                loss = kwargs["logs"]["loss"]
+                # This filter is on by default, and logs 0 where every step's loss was NaN.
+                if args.logging_nan_inf_filter and loss == 0:
+                    loss = math.nan
+                self._take(loss, state, control, kwargs)
 
     def _offer_average(self, args: TrainingArguments, state: TrainerState, control: TrainerControl) -> None:
         """The Trainer evaluates and saves next, if at all. The average stays in until it trains again."""
@@ -292,6 +297,8 @@ class SteadyStateCallback(NetworkAdapter, TrainerCallback):
             (folder / f"{self._key}.json").write_text(json.dumps(progress), "utf-8")
             if weights and not args.save_only_model:
                 torch.save(weights, folder / f"{self._key}_best.pt")
+            else:  # An earlier run may have left its weights in this folder.
+                (folder / f"{self._key}_best.pt").unlink(missing_ok=True)
 
     def on_train_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any

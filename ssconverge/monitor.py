@@ -109,6 +109,7 @@ class Monitor(Configurable):
         "reader": "_run.reader",
         "judge": "_run.own_judge",
         "overruled_at": "_run.overruled_at",
+        "overruled_by": "_run.overruled_by",
         "is_out_of_patience": "_run.is_out_of_patience",
     }
     _validators: ClassVar = {

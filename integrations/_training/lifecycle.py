@@ -197,7 +197,9 @@ class TrainingAdapter(Adapter):
         return stopped
 
     def _warn_if_too_short(self, budget: int | None) -> None:
-        is_short = budget is not None and 1 < budget < MIN_STEPS_FOR_A_STOP
+        # A single epoch is often a trial run, unless it is the one pass that a signal was meant to watch.
+        fewest = 2 if self.signal is None else 1
+        is_short = budget is not None and fewest <= budget < MIN_STEPS_FOR_A_STOP
         if is_short and self.patience is None and not has_last_word(self._monitor.detector):
             warnings.warn(
                 f"a run of {budget} evaluations is too short to be stopped early, which takes at least "

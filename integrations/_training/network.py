@@ -23,6 +23,8 @@ from .scores import OtherScores
 from .their_arguments import taking_their_arguments
 from .weights import Keeper, Network, Snapshot
 
+SIGNAL_NAME = "signal"  # It stands in the place of a metric's name.
+
 
 class NetworkAdapter(TrainingAdapter):
     """As a context manager, it restores the best weights however the block ends."""
@@ -105,7 +107,9 @@ class NetworkAdapter(TrainingAdapter):
         self._has_warned_of_luck = False
 
     def _note_missing_metric(self, names: Iterable[str], wanted: str | None = None) -> None:
-        """Hear that an evaluation has no value for us."""
+        """Raise an error or warn, because an evaluation has no value for us."""
+        if self._metric == SIGNAL_NAME:
+            raise ValueError("this run has been watching a signal, so pass signal= again to go on with it")
         error = self._missing(names, wanted)
         if self.strict and not self._metric:
             raise ValueError(f"{error}, or pass strict=False if it is logged only now and then")
@@ -173,7 +177,10 @@ class NetworkAdapter(TrainingAdapter):
                 self._take_average_out()
 
     def _watch_signal(self) -> None:
-        self._watch("signal", "min")
+        """Settle that the signal is what the run watches, if this is its first evaluation."""
+        if self._metric not in ("", SIGNAL_NAME):
+            raise ValueError(f"this run has been watching {self._metric!r}, so leave out signal= to go on")
+        self._watch(SIGNAL_NAME, "min")
 
     def _measure(self) -> Observation:
         """Return what the signal observes of the model, or of the average, which then stays in the model."""
@@ -230,8 +237,8 @@ class NetworkAdapter(TrainingAdapter):
             self._has_warned_of_luck = True
             warnings.warn(
                 "these values are as noisy as a minibatch's loss, so the best of them is luck, but its "
-                "weights are copied and will be restored; pass restore_best=False to keep the last weights, "
-                "or name a validation metric with monitor=, as in 'val_loss'",
+                "weights are copied and will be restored; pass restore_best=False to keep the last weights. "
+                "If they come from validation data, say so with a name such as monitor='val_loss'",
                 stacklevel=2,
             )
 

@@ -243,6 +243,8 @@ class SteadyStateCallback(NetworkAdapter, *facts.classes("EarlyStopping")):  # t
     def _new_value(self, trainer: Any, name: str) -> Any:
         """Return the signal's observation, or the metric if it has been logged again, or else None."""
         if self.signal is not None:
+            if self._metric:  # A resumed run may have been watching something else.
+                self._watch_signal()
             return self._measure()
         logged = trainer.callback_metrics.get(name)  # which stays there until it is logged again
         is_new = not facts.is_same(logged, self._last_logged)

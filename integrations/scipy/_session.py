@@ -26,7 +26,7 @@ from ssconverge._noisy import relative_offset
 from ssconverge._noisy.signal_predictor import SignalPredictor
 from ssconverge._saving.codec import Part
 from ssconverge._stopping.observation import as_step
-from ssconverge._stopping.verdict import Ending
+from ssconverge._stopping.verdict import AFTER_THE_STOP, Ending
 from ssconverge.detectors._judging import has_last_word
 
 from .._common.adapter import Signal, measure
@@ -134,7 +134,7 @@ class Session(Part):
         self.monitor.resume()
         if isinstance(step, Observation):
             step = as_step(step, stop_is_checked=self.stops_are_checked)
-        self.monitor.update(step, hold="the end of our own steps")
+        self.monitor.update(step, hold=AFTER_THE_STOP)
 
     def _observe(self, signal: Signal, x: Floats, value: float) -> Observation:
         """Return the signal's observation at x, or a prediction of it where that serves as well."""

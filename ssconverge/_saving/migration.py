@@ -29,7 +29,12 @@ def upgrade(name: str, saved: Mapping[str, Any]) -> Mapping[str, Any]:
 def _from_version_4(name: str, saved: Mapping[str, Any]) -> Saved:
     state = dict(saved["state"])
     if name == "Monitor":
-        state |= {"judge": encode(Judge()), "overruled_at": 0, "is_out_of_patience": False}
+        state |= {
+            "judge": encode(Judge()),
+            "overruled_at": 0,
+            "overruled_by": "",
+            "is_out_of_patience": False,
+        }
     if name.startswith("scipy."):
         session = state["session"]
         state["session"] = session | {"offset": session["offset"] | {"last_x": []}}

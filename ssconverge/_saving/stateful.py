@@ -101,6 +101,8 @@ class Stateful(Part):
     def _from_field(self, saved: Any) -> Any:
         if isinstance(saved, Stateful):
             return saved
+        if saved is None:  # The owner was saved without a signal, and keeps the one that it has now.
+            return self
         loaded = shallow_copy(self)
         loaded.load_state_dict(saved)
         return loaded

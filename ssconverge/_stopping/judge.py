@@ -16,14 +16,17 @@ from .rules import rule_for
 from .rules.base import Facts, Finding, Rule, Trend, compare
 from .rules.blocks import Blocks
 from .rules.forecast import LARGE_FORECAST_SHARE
+from .rules.slope import SlopeTest
 from .state import Explanation, State
 
 if TYPE_CHECKING:
     from ..detectors import Detector
 
-# A bare number says nothing of its run, and neither does this observation.
+# This stands for a step that is a bare number, which says nothing of its noise or its parameters.
 PLAIN_STEP = Step(0.0)
-# There are only three states, so a loss that is rising counts as one more that is not improving.
+# This evidence is filled in by the detector when a report is made, so that it is never out of date.
+ASK_THE_DETECTOR = ""
+# A detector has no state for a rising loss. That is a reason to stop too, so it counts as STEADY.
 STATE_OF = {
     Trend.UNKNOWN: State.UNDECIDED,
     Trend.IMPROVING: State.TRANSIENT,
@@ -74,7 +77,7 @@ class Judge(Part):
 
     def skim(self, losses: Floats) -> int:
         """Take at once the first of these losses that cannot change the verdict, and return their number."""
-        # The schedule's veto of a rise can end at any step.
+        # A rise that has not stopped the run is waiting for the learning rate, which can change at any step.
         if self.is_rising:
             return 0
         taken = losses[: self.blocks.room]
@@ -89,14 +92,19 @@ class Judge(Part):
         if pace is not None and self.is_rising:
             pace = pace._replace(per_doubling=0.0)
         return Explanation(
-            self.evidence, "gain / tolerance", 1.0, self.is_rising, self.is_far_above_best, pace
+            self.evidence,
+            statistic="gain / tolerance",
+            threshold=1.0,
+            worsening=self.is_rising,
+            despite_schedule=self.is_far_above_best,
+            pace=pace,
         )
 
     def _rule(self) -> Rule:
         return rule_for(self.blocks, self.last_step, self.facts, self.caution)
 
     def _weigh(self, step: Observation) -> None:
-        """Wait, test and veto, and keep the finding."""
+        """Wait, test and veto, and keep the finding. A steady loss that has just risen is called a rise."""
         self.last_step = as_step(step)
         rule = self._rule()
         finding = rule.wait() or self._test(rule)
@@ -136,6 +144,7 @@ class DetectorJudge(Judge):
         self.detector = detector
         self.facts = Facts()
         self.caution = 1.0
+        # The detector may have been loaded with its evidence, so only the blocks begin afresh.
         super().reset()
 
     def reset(self) -> None:
@@ -147,17 +156,17 @@ class DetectorJudge(Judge):
         super().restart_evidence()
 
     def update(self, step: float | Observation) -> State:
-        detector = self.detector
-        before = detector.state
-        state = detector.update(step)
+        """Give a finite step to the detector and to the blocks, and return the verdict of both."""
+        said_before = self.detector.state
+        said = self.detector.update(step)
         super().update(step)
-        # The detector's verdict may change in the middle of a block.
-        if state is not before:
+        # A run is weighed when a block is full, but the detector's verdict may change at any step.
+        if said is not said_before:
             self._weigh(step if isinstance(step, Observation) else PLAIN_STEP)
-        if state is State.UNDECIDED:
+        if said is State.UNDECIDED:
             self.statistic = math.nan
             return self.state
-        self.statistic = detector.statistic
+        self.statistic = self.detector.statistic
         if self.state is State.UNDECIDED:  # A wait or a veto must not hide the detector's statistic.
             self.state = State.TRANSIENT
         return self.state
@@ -174,16 +183,27 @@ class DetectorJudge(Judge):
         )
 
     def _test(self, rule: Rule) -> Finding:
+        """Return the rule's finding if that is a wait or a rise, and otherwise the detector's."""
         findings = rule.tests()
         nearest = _nearest_to_a_stop(findings)
-        if nearest.trend not in (Trend.IMPROVING, Trend.STEADY):  # It is a wait or a rise.
+        if nearest.trend not in (Trend.IMPROVING, Trend.STEADY):
             return nearest
-        # The detector stands in for all the tests, so it keeps the wait of each, unless another has passed.
-        waits = [finding for finding in findings if finding and finding.trend is Trend.UNKNOWN]
-        if waits and nearest.trend is Trend.IMPROVING:
-            return waits[0]
-        # The detector gives the evidence in words when it is asked, so that those are never out of date.
-        return Finding(TREND_OF[self.detector.state], evidence="")
+        # Where the rule's own tests would go on, so do the waits within them, and a large gain is a veto.
+        if nearest.trend is Trend.IMPROVING and self.detector.state is State.STEADY:
+            waits = [finding for finding in findings if finding and finding.trend is Trend.UNKNOWN]
+            if objection := next(iter(waits), None) or _large_fall_veto(rule.blocks):
+                return objection
+        return Finding(TREND_OF[self.detector.state], evidence=ASK_THE_DETECTOR)
+
+
+def _large_fall_veto(blocks: Blocks) -> Finding | None:
+    """Refuse a stop while the last half of the run has surely fallen by much of its level or of its span."""
+    line = SlopeTest(blocks)
+    least_fall = line.most_fall - 2 * line.margin
+    tolerance = LARGE_FORECAST_SHARE * min(blocks.span, abs(blocks.level_at(1)))
+    if least_fall <= tolerance:
+        return None
+    return compare(least_fall, tolerance, f"The last half of the run gained at least {least_fall:.3g}.")
 
 
 def _level(step: Observation) -> float:
@@ -205,8 +225,8 @@ def _nearest_to_a_stop(findings: list[Finding | None]) -> Finding:
 def _forecast_veto(rule: Rule, finding: Finding) -> Finding | None:
     """Refuse to call a run steady while as many steps again are expected to gain much.
 
-    The budget has no part in this, so that a very high one delays no stop. Nor has `caution`: this is a
-    last guard behind the tests, whose tolerances are far smaller.
+    It ignores the budget, so that a very high one delays no stop. It ignores `caution` too, since it is only
+    a last guard behind the tests, whose tolerances are far smaller.
     """
     pace = None if finding.trend is Trend.FAR_ABOVE_BEST else rule.pace()
     if pace is None:
@@ -217,7 +237,7 @@ def _forecast_veto(rule: Rule, finding: Finding) -> Finding | None:
     scale = max(rule.blocks.top - best, rule.problem_scale())
     if floor is not None:
         distance = rule.blocks.distance(best, floor)
-        # A floor that is only likely may delay a stop, and never bring one forward.
+        # The distance to a floor that is only likely may lower the tolerance, and never raise it.
         scale = min(scale, distance) if rule.facts.ideal is None else distance
         gain = min(gain, best - floor)
     tolerance = max(LARGE_FORECAST_SHARE * scale, rule.step.scatter or 0.0, rule.facts.min_gain)

@@ -10,9 +10,10 @@ from .rules.stream import has_room_for_stream
 # The level is the mean of the last tenth of the run, within these limits.
 MIN_LEVEL_STEPS = 20
 MAX_LEVEL_STEPS = 500
+# With less noise than this share of the level, the best value is as good as the level itself.
 MIN_NOISE_SHARE_OF_LEVEL = 0.02
-# Von Neumann's ratio is 1 for white noise, and near 0 for a smooth curve.
-MIN_VON_NEUMANN_RATIO = 0.5
+# Of white noise, the differences from step to step show all the variance. Of a smooth curve they show none.
+MIN_WHITE_SHARE_OF_VARIANCE = 0.5
 
 
 def level_under_noise(run: RunRecord) -> float | None:
@@ -25,14 +26,14 @@ def level_under_noise(run: RunRecord) -> float | None:
     n_latest = min(max(len(values) // 10, MIN_LEVEL_STEPS), MAX_LEVEL_STEPS)
     latest = np.array(values[-n_latest:])
     latest = latest[~np.isnan(latest)]
-    if len(latest) < MIN_LEVEL_STEPS or not latest.any():
+    if len(latest) < MIN_LEVEL_STEPS:
         return None
     # This unit keeps the squares in range.
-    unit = float(np.abs(latest).max())
+    unit = float(np.abs(latest).max()) or 1.0
     latest = latest / unit
     level = float(latest.mean())
     noise_variance = np.mean(np.diff(latest) ** 2) / 2
-    is_white = noise_variance > MIN_VON_NEUMANN_RATIO * latest.var()
+    is_white = noise_variance > MIN_WHITE_SHARE_OF_VARIANCE * latest.var()
     if is_white and noise_variance > (MIN_NOISE_SHARE_OF_LEVEL * level) ** 2:
         return unit * level
     return None

@@ -44,6 +44,7 @@ class RunRecord:
     patience: int | None = None
     is_out_of_patience = False  # Whether that is what has stopped the run.
     overruled_at = 0  # After so many steps the run first went on although its detector said STEADY.
+    overruled_by = ""  # This is the evidence that made it go on.
 
     def __init__(self, judge: Judge | Detector, reader: Reader, sign: float) -> None:
         self.judge = judge

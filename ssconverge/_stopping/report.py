@@ -122,7 +122,7 @@ class Report:
             weights = ", with the average of the weights" if self._view.average else ""
             best = f"Best value {self.best_value:.6g} at {self._best_place()}{weights}."
         if self.extra_evals:
-            best += f" The signal made {self.extra_evals} extra evaluations."
+            best += f" The signal made {self.extra_evals} extra evaluation{'s' * (self.extra_evals > 1)}."
         return f"{verdict}\n{best}{self._forecast()}\n{self._evidence_in_unit()}"
 
     def _why(self) -> str:

@@ -8,19 +8,12 @@ from .level import level_under_noise
 from .record import RunRecord
 from .report import WAITS_FOR, Reason, Report, View
 from .rules.forecast import Pace
-from .schedules import Wait
+from .schedules import Wait, in_words
 from .state import State
 from .verdict import has_reached_ideal
 
 # A shorter run is likely to be a validation curve, whose best value belongs to a better model.
 MIN_STEPS_FOR_LUCK = 200
-WAIT_WORDS = {
-    Wait.RATE_CHANGE: "a scheduled change of the learning rate",
-    Wait.RATE_DROP: "a scheduled drop of the learning rate",
-    Wait.END_OF_DECAY: "the learning rate to finish its decay",
-    Wait.RATE_CUT: "another cut of the learning rate",
-    Wait.END_OF_HIGH_RATE: "the learning rate to come down again",
-}
 
 
 def make_report(run: RunRecord, name: str, unit: str) -> Report:
@@ -28,12 +21,12 @@ def make_report(run: RunRecord, name: str, unit: str) -> Report:
     n_steps = len(run.history.values)
     budget = run.facts.budget
     steps_left = None if budget is None or n_steps > budget else budget - n_steps
-    expected_gain, gain_bound = _forecast(
-        run, explanation.pace, n_steps if steps_left is None else steps_left
-    )
-    longer_run = _forecast(run, explanation.pace, n_steps) if steps_left == 0 else (None, None)
-    overruled = _overruled(run)
     level = level_under_noise(run) if n_steps >= MIN_STEPS_FOR_LUCK else None
+    loss = run.best_loss if level is None else run.sign * level
+    steps_ahead = n_steps if steps_left is None else steps_left
+    expected_gain, gain_bound = _forecast(run, explanation.pace, loss, steps_ahead)
+    longer_run = _forecast(run, explanation.pace, loss, n_steps) if steps_left == 0 else (None, None)
+    overruled = _overruled(run)
     sentences = overruled, _luck(level), _evidence(run, explanation.text)
     has_best = run.best_step >= 0
     view = View(
@@ -65,12 +58,15 @@ def make_report(run: RunRecord, name: str, unit: str) -> Report:
     )
 
 
-def _forecast(run: RunRecord, pace: Pace | None, steps: int) -> tuple[float, float] | tuple[None, None]:
-    """The expected gain in so many more steps, and its bound. No forecast sees past a jump of the rate."""
+def _forecast(
+    run: RunRecord, pace: Pace | None, loss: float, steps: int
+) -> tuple[float, float] | tuple[None, None]:
+    """Return the gain expected from this loss in so many more steps, and its bound."""
+    # No forecast sees past a jump of the rate.
     is_jump_ahead = run.schedule.waiting_for in (Wait.RATE_CHANGE, Wait.RATE_DROP)
     if pace is None or is_jump_ahead or run.reason is Reason.NON_FINITE:
         return None, None
-    distance = math.inf if run.facts.ideal is None else max(run.best_loss - run.facts.ideal, 0.0)
+    distance = math.inf if run.facts.ideal is None else max(loss - run.facts.ideal, 0.0)
     bound = min(pace.bound_in(steps), distance)
     if not math.isfinite(bound):
         return None, None
@@ -82,7 +78,8 @@ def _overruled(run: RunRecord) -> str:
     if not run.overruled_at or run.own_judge is None:
         return ""
     name = type(run.own_judge.detector).__name__
-    return f"{name} first said steady after {run.overruled_at} steps, but a wait or a veto overruled that."
+    said = f"{name} first said steady after {run.overruled_at} steps, but a wait or a veto overruled that"
+    return f"{said}. ({run.overruled_by})" if run.overruled_by else f"{said}."
 
 
 def _luck(level: float | None) -> str:
@@ -96,8 +93,7 @@ def _evidence(run: RunRecord, from_detector: str) -> str:
     if run.reason is Reason.NON_FINITE:
         return f"The last {run.n_non_finite} values were not finite."
     if run.is_out_of_patience:
-        n_steps = len(run.history.values) - 1 - run.best_step
-        return f"None of the last {n_steps} steps beat the best, and the patience allows no more."
+        return f"Nothing beat the best value within the patience of {run.patience}."
     ideal = run.facts.ideal
     if ideal is not None and run.reason is Reason.STEADY and has_reached_ideal(run):
         if run.best_loss > ideal:
@@ -113,4 +109,4 @@ def _evidence(run: RunRecord, from_detector: str) -> str:
     wait = run.schedule.waiting_for
     if wait is None:
         return from_detector
-    return f"{from_detector}{WAITS_FOR}{WAIT_WORDS[wait] if isinstance(wait, Wait) else wait}."
+    return f"{from_detector}{WAITS_FOR}{in_words(wait)}."

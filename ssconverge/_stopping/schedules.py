@@ -33,6 +33,20 @@ class Wait(enum.Enum):
     END_OF_HIGH_RATE = "end_of_high_rate"  # after a warm-up or a warm restart
 
 
+WAIT_WORDS = {
+    Wait.RATE_CHANGE: "a scheduled change of the learning rate",
+    Wait.RATE_DROP: "a scheduled drop of the learning rate",
+    Wait.END_OF_DECAY: "the learning rate to finish its decay",
+    Wait.RATE_CUT: "another cut of the learning rate",
+    Wait.END_OF_HIGH_RATE: "the learning rate to come down again",
+}
+
+
+def in_words(wait: Wait | str) -> str:
+    """Return what a stop waits for, as the end of a sentence."""
+    return WAIT_WORDS[wait] if isinstance(wait, Wait) else wait
+
+
 class Outlook(NamedTuple):
     """What is known at one step about the learning rate and its future: the keywords of `Monitor.update`."""
 

@@ -20,11 +20,14 @@ from .record import OpeningRepeats, RunRecord
 from .report import Reason, Report
 from .rules.curve import ENOUGH_SHARE_OF_BUDGET, MIN_EARLY_RISES, MIN_STEPS_FOR_NOISE
 from .rules.slope import SLOW_START_STEPS
-from .schedules import NO_SCHEDULE, Outlook, Wait
+from .schedules import NO_SCHEDULE, Outlook, Wait, in_words
 from .state import State
 
-MAX_NON_FINITE_STEPS = 5  # in a row: an overflow in mixed precision can spoil a step or two, and heal
-LUCKY_BEST_SIGMAS = 3.0  # the best of many noisy values is about this much too good
+# It takes so many in a row, since an overflow in mixed precision can spoil a step or two and then heal.
+MAX_NON_FINITE_STEPS = 5
+LUCKY_BEST_SIGMAS = 3.0  # The best of many noisy values is about this much too good.
+# With this hold an adapter records steps that follow the optimizer's end. They overrule no detector.
+AFTER_THE_STOP = "the end of our own steps"
 
 
 def decide(run: RunRecord, step: float | Observation, outlook: Outlook, label: str) -> Reason:
@@ -52,9 +55,20 @@ def decide(run: RunRecord, step: float | Observation, outlook: Outlook, label: s
         if _is_out_of_patience(run):
             run.is_out_of_patience = True
             return Reason.WORSENING if _has_kept_rising(run) else Reason.STEADY
-    if not run.overruled_at and isinstance(judge, DetectorJudge) and judge.detector.state is State.STEADY:
-        run.overruled_at = run.facts.n_steps
+    if not run.overruled_at and isinstance(judge, DetectorJudge) and outlook.hold != AFTER_THE_STOP:
+        _note_if_overruled(run, judge)
     return Reason.RUNNING
+
+
+def _note_if_overruled(run: RunRecord, judge: DetectorJudge) -> None:
+    """Keep the step and the reason, if the run goes on although its detector says STEADY."""
+    if judge.detector.state is not State.STEADY:
+        return
+    run.overruled_at = run.facts.n_steps
+    if judge.state is State.STEADY and run.schedule.waiting_for is not None:
+        run.overruled_by = f"The stop waited for {in_words(run.schedule.waiting_for)}."
+    else:
+        run.overruled_by = judge.evidence
 
 
 def _is_out_of_patience(run: RunRecord) -> bool:
@@ -71,26 +85,26 @@ def _has_kept_rising(run: RunRecord) -> bool:
 
 
 def _is_evidence(run: RunRecord, step: float | Observation, loss: float) -> bool:
-    """NaN is none, nor is the warm-up, nor a repeat of the opening value, which is counted here."""
+    """Return False for NaN, the warm-up and a repeat of the opening value. A repeat also resets the judge."""
     if math.isnan(loss):
         return False
     is_warm = run.facts.n_steps > run.warmup
     may_repeat = run.opening.count != OpeningRepeats.OVER and (is_warm or run.reader.is_search)
     if may_repeat and run.opening.add(step):
-        run.judge.reset()  # which has seen the first of them
+        run.judge.reset()  # It has seen the first of the repeats.
         return False
     return is_warm
 
 
 def _pending(run: RunRecord, outlook: Outlook) -> Wait | str | None:
-    """What a plateau at this step has to wait for."""
+    """Return what a plateau at this step has to wait for: the caller's words, or a change of the rate."""
     if isinstance(outlook.hold, str):
         return outlook.hold
     return run.schedule.change_ahead(outlook, run.best_loss, run.facts.n_steps, run.facts.average)
 
 
 def has_reached_ideal(run: RunRecord, step: float | Observation = 0.0) -> bool:
-    """Whether the best value is the ideal, or so near it that the rest is nothing to the user."""
+    """Return whether the best value is the ideal, or so near it that the rest is nothing to the user."""
     ideal = run.facts.ideal
     if ideal is None or run.best_is_from_warm_up():
         return False
@@ -105,7 +119,7 @@ def has_reached_ideal(run: RunRecord, step: float | Observation = 0.0) -> bool:
 
 
 def _steps_to_trust_a_guess(run: RunRecord) -> float:
-    """So long must it stand unbeaten: an accuracy of 1 may be 1%, and the first of many at chance."""
+    """Return how many steps a guessed ideal must stay unbeaten, since an accuracy of 1 may mean 1%."""
     if run.best_step > 0:
         return MIN_STEPS_FOR_NOISE
     slow_start = min(SLOW_START_STEPS, ENOUGH_SHARE_OF_BUDGET * (run.facts.budget or math.inf))

@@ -1,5 +1,6 @@
 """A monitor gives each of our detectors the waits, the stop on a rise and the vetoes that the default has."""
 
+import functools
 import pickle
 
 import numpy as np
@@ -51,7 +52,7 @@ def test_large_gains_veto_a_stop_and_the_report_says_so(make):
 def test_a_drop_of_the_rate_is_waited_for(make):
     monitor = ssc.Monitor(detector=make())
     assert not any(monitor.update(value, lr=0.1, hold=True) for value in CLEAN[:600])
-    assert "overruled" in monitor.report.evidence
+    assert "overruled" in monitor.report.evidence and "A stop waits for" in monitor.report.evidence
 
 
 def test_the_detector_decides_when_a_clean_run_stops():
@@ -99,3 +100,19 @@ def test_saving_at_any_step_changes_no_stop(make, kind):
             monitor = ssc.Monitor(detector=make())
             monitor.load_state_dict(state)
     assert monitor.report == replay(CLEAN, kind=kind, detector=make())
+
+
+@each_detector
+@pytest.mark.parametrize("kind", ["solver", "trials", "hops"])
+def test_a_fall_that_the_noise_hides_stops_no_kind_of_run(make, kind):
+    values = (1 - STEPS[:700] / 800) + noise(0.05)[:700]
+    assert not replay(values, kind=kind, detector=make()).stopped
+
+
+def test_an_update_that_looks_like_ours_is_still_the_users():
+    class Wrapped(ssc.RFilter):
+        @functools.wraps(ssc.RFilter.update)
+        def update(self, x):
+            return ssc.State.STEADY
+
+    assert replay(CLEAN, detector=Wrapped()).n_steps == 1

@@ -79,7 +79,7 @@ def test_a_plain_rise_stops_when_the_opening_wait_ends(options, wait):
     assert (report.reason, report.n_steps) == (Reason.WORSENING, wait)
 
 
-@pytest.mark.parametrize(("budget", "wait"), [(None, 1000), (200, 70), (10_000, 1000)])
+@pytest.mark.parametrize(("budget", "wait"), [(None, 1500), (200, 70), (10_000, 1500)])
 def test_a_run_that_has_not_moved_may_be_a_slow_start(budget, wait):
     values = np.random.default_rng(0).normal(1, 0.01, 3000)
     assert wait <= replay(values, budget=budget).n_steps < 2 * wait

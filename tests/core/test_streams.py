@@ -99,3 +99,15 @@ def test_assuming_that_a_loss_heads_for_0_only_delays_a_stop():
         bare = replay(values, budget=budget).n_steps
         delays.append(bare - replay(values, budget=budget, likely_ideal=FAR_BELOW).n_steps)
     assert min(delays) == 0 < max(delays)
+
+
+def test_a_minibatch_that_serves_several_steps_is_mostly_seen_as_noise():
+    rng = np.random.default_rng(0)
+    losses = [np.repeat(rng.chisquare(32, 60) / 32, 5) * np.exp(-STEPS[:300] / 3000) for _ in range(50)]
+    assert sum(run(values, ideal=0).stopped for values in losses) <= 10
+
+
+def test_the_forecast_is_not_capped_by_a_lucky_value():
+    values = stream("slow fall", "heavy-tailed")[:2000]
+    report = run(values, ideal=0)
+    assert report.gain_bound > 10 * report.best_value

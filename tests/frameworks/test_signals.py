@@ -155,3 +155,30 @@ def test_a_patience_is_an_upper_limit_even_with_a_drop_ahead(framework, fit):  #
     assert (stop.report.best_step, stop.report.n_steps, len(run.prints)) == (12, 16, 16)
     assert "patience" in str(stop.report)
     assert_best_is_back(framework, run, 12)
+
+
+def test_a_trainer_whose_loss_is_nan_has_not_reached_0(tmp_path):
+    def spoil(model):
+        torch.nn.init.constant_(model.classifier.bias, np.nan)
+        return model
+
+    stop = callback("transformers", monitor="loss", ideal=0)
+    options = {"eval_strategy": "no", "eval_on_start": False, "logging_steps": 1, "save_strategy": "no"}
+    train_transformers(stop, Run(tmp_path, budget=20), wrap=spoil, **options)
+    assert stop.report.reason is ssc.Reason.NON_FINITE
+
+
+def test_a_checkpoint_does_not_keep_an_earlier_runs_weights(tmp_path):
+    for restores in (True, False):
+        train_transformers(callback("transformers", restore_best=restores), Run(tmp_path, budget=6))
+        assert (tmp_path / "checkpoint-6" / "ssconverge_best.pt").exists() == restores
+
+
+@pytest.mark.parametrize("had_signal", [True, False])
+def test_a_run_is_resumed_only_on_what_it_was_watching(had_signal, tmp_path):
+    def build(has_signal):
+        return callback("lightning", signal=ssc.RandomSubsetLoss(Probe("lightning")) if has_signal else None)
+
+    train_lightning(build(had_signal), Run(tmp_path, budget=5))
+    with pytest.raises(ValueError, match="has been watching"):
+        train_lightning(build(not had_signal), Run(tmp_path, budget=9, resume=True))

@@ -85,3 +85,14 @@ def test_noise_that_stalls_a_solver_is_no_success_at_the_start(make):
     stop = for_scipy.SteadyStateCallback(signal=ssc.WorstOfN(fun), detector=make())
     result = for_scipy.minimize(fun, [1, 1, 1], method="Nelder-Mead", stop=stop)
     assert result.success and np.sum((result.x - 3) ** 2) < 0.3
+
+
+def test_our_steps_after_a_stop_overrule_nothing(make):
+    def report(polish):
+        rng = np.random.default_rng(0)
+        stop = for_scipy.SteadyStateCallback(detector=make())
+        call = {"popsize": 4, "rng": 0, "polish": polish, "stop": stop}
+        for_scipy.differential_evolution(lambda x: x @ x + rng.normal(0, 0.1), [(-5, 5)] * 2, **call)
+        return stop.report
+
+    assert ("overruled" in report(True).evidence) == ("overruled" in report(False).evidence)

@@ -31,8 +31,8 @@ MIN_STEPS_FOR_NOISE = 8
 OPENING_SHARE_OF_BUDGET = 0.15  # object detectors, and boosters with class weights, get worse at first
 MAX_OPENING_STEPS = 40
 ENOUGH_SHARE_OF_BUDGET = 0.35  # a forecast from less of the budget reaches too far
-# A score that has stayed under this share of its ideal, as an F1 of 0.04 has, is a slow start.
-UNLEARNT_SHARE_OF_IDEAL = 0.2
+# A score that has stayed under this share of its ideal, as an F1 on a rare class may, is a slow start.
+UNLEARNT_SHARE_OF_IDEAL = 1 / 3
 
 LUCKY_GAIN_SIGMAS = 0.15  # counts as gained, since noise alone goes on giving new best values
 
@@ -91,7 +91,7 @@ class Curve:
         self.is_averaged = facts.average
         self.stream = Stream(blocks, self.slope_test, facts, self.best, self.likely_distance)
 
-        # As a loss, a score runs from 0 down to its ideal.
+        # A score's sign has been turned, so its ideal is negative. For any other ideal this is False.
         farthest_from_zero = max(abs(blocks.top), abs(self.best))
         self.is_unlearnt_score = farthest_from_zero < -UNLEARNT_SHARE_OF_IDEAL * (facts.ideal or 0.0)
 
@@ -180,7 +180,7 @@ class CurveRule(Rule):
             return None
         if finding.trend is not Trend.FAR_ABOVE_BEST:
             curve = self._curve(self.blocks)
-            if large_gain := self._large_gain(curve):
+            if large_gain := self._hidden_gain(curve, finding) or self._large_gain(curve):
                 return large_gain
             if (
                 self._gain_if_never_slowing(curve) > self.facts.min_gain / self.caution
@@ -341,20 +341,21 @@ class CurveRule(Rule):
             steps_left = curve.n_steps
         return curve.gain_with_luck * steps_left / (curve.n_steps / 2)
 
-    def _large_gain(self, curve: Curve) -> Finding | None:
-        """A loss can fall by orders of magnitude, so little beside its past may be much of what is left."""
-        recent_pace = self._recent_pace_test(curve)
-        if recent_pace and recent_pace.is_reason_to_stop:  # which shows that those gains are over
-            return None
+    def _hidden_gain(self, curve: Curve, finding: Finding) -> Finding | None:
+        """Return a veto if a stream's noise may hide a large gain."""
         stream = curve.stream
-        if not stream.is_certain:
-            words = f"Large gains are still recent: the last {curve.n_steps // 2} steps gained"
-            finding = self._compare(words, curve.gain_with_luck, curve.large_gain())
-            if not finding.is_reason_to_stop:
-                return finding
-        # In a young run, even a little noise can hide a large gain.
-        if stream.is_certain or (stream.is_possible and curve.n_steps < SLOW_START_STEPS):
-            finding = stream.test(self.caution)
-            if not finding.is_reason_to_stop:
-                return finding
-        return None
+        is_sure_rise = finding.trend is Trend.RISING and not stream.may_be_luck(-curve.slope_test.most_fall)
+        if is_sure_rise or not stream.may_hide_gains():
+            return None
+        finding = stream.test(self.caution)
+        return finding if finding.trend is Trend.IMPROVING else None
+
+    def _large_gain(self, curve: Curve) -> Finding | None:
+        """Return a veto if the last half of the run gained much of what is left."""
+        recent_pace = self._recent_pace_test(curve)
+        are_gains_over = recent_pace is not None and recent_pace.is_reason_to_stop
+        if are_gains_over or curve.stream.is_certain:
+            return None
+        words = f"Large gains are still recent: the last {curve.n_steps // 2} steps gained"
+        finding = self._compare(words, curve.gain_with_luck, curve.large_gain())
+        return finding if finding.trend is Trend.IMPROVING else None
