@@ -234,7 +234,8 @@ def _forecast_veto(rule: Rule, finding: Finding) -> Finding | None:
     best = rule.best()
     floor = rule.floor()
     gain = pace.per_doubling
-    scale = max(rule.blocks.top - best, rule.problem_scale())
+    progress = rule.blocks.top - rule.blocks.whole.best_value
+    scale = max(progress, rule.problem_scale())
     if floor is not None:
         distance = rule.blocks.distance(best, floor)
         # The distance to a floor that is only likely may lower the tolerance, and never raise it.
