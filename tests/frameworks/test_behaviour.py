@@ -188,7 +188,7 @@ def test_nan_stops_it_even_with_a_drop_ahead(framework, fit):
 def test_waits_for_a_scheduled_drop(framework, fit):
     stop = callback(framework)
     fit(stop, curve=FLAT - 0.5 * (EPOCHS >= 50), drop=50)
-    assert replay(FLAT).n_steps < 50 < 78 <= stop.report.n_steps < 100
+    assert replay(FLAT, budget=170).n_steps < 50 < 78 <= stop.report.n_steps < 100
     assert (stop.report.reason, stop.report.best_value) == (Reason.STEADY, 0.5)
 
 

@@ -29,8 +29,8 @@ FRAMEWORKS = [
 # Where the rule has changed since that format, old state must go on as an uninterrupted run does today.
 CURVES = ["Plateau", "Monitor", "torch scheduler", *(module.split(".")[-1] for module in FRAMEWORKS)]
 MOVED = {(1, "scipy"), (1, "optuna"), *((version, name) for version in (1, 2) for name in CURVES)}
-# A bare monitor has since come to assume that a loss may be heading for 0.
-MOVED |= {(3, "Monitor"), (4, "Monitor")}
+# A curve as noisy as this one has since come to wait longer, except under a Plateau that is used alone.
+MOVED |= {(version, name) for version in (3, 4) for name in CURVES if name != "Plateau"}
 
 
 def recorded(name):
