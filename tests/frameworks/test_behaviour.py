@@ -169,10 +169,10 @@ def test_caution(framework, fit):
 @pytest.mark.filterwarnings("ignore:CatBoost keeps the model of round 0")  # it knows of no warm-up
 @pytest.mark.parametrize("framework", ALL)
 def test_warm_up_and_another_detector(framework, fit):
-    stop = callback(framework, warmup=3, detector=ssc.RArray(window=10))
+    stop = callback(framework, budget=170, warmup=3, detector=ssc.RArray(window=10))
     curve = np.r_[0.5, 0.5, 0.5, FLAT]
     fit(stop, curve=curve)
-    assert stop.report == replay(curve, warmup=3, detector=ssc.RArray(window=10))
+    assert stop.report == replay(curve, budget=170, warmup=3, detector=ssc.RArray(window=10))
     assert stop.report.stopped and stop.report.best_value == 1
 
 
