@@ -21,7 +21,8 @@ from ssconverge._noisy.supervision import Supervisor
 from ssconverge.monitor import Kind
 
 from ._callback import SteadyStateCallback
-from ._objective import Evaluation, Objective
+from ._function import Evaluation
+from ._objective import Objective
 from ._results import Results
 
 UNCHECKED = "Nothing has shown that this point is a minimum."
@@ -56,9 +57,9 @@ class DropIn:
         self.results = Results(objective, self.session)
         self._supervisor = Supervisor(objective, self._start, stop.noisy) if stop.confirm else None
         # A failed member soon drops out of a population, and a small strict limit is the solver's alone.
-        has_room = not objective.is_limit_strict or objective.limit > MIN_EVALUATIONS
+        has_room = not objective.tally.is_limit_strict or objective.tally.limit > MIN_EVALUATIONS
         if stop.confirm and kind != "population" and has_room:
-            objective.retries = Retries()
+            objective.failures.retries = Retries()
             objective.after_solver_call.append(self._supervise_call)
 
     def __enter__(self) -> Self:
@@ -227,9 +228,11 @@ class DropIn:
         """That is its lowest point, if it was dismissed, or if noise or a failed run has sent it astray."""
         objective = self.objective
         lowest = objective.lowest
-        is_misled = bool(self.noise) or objective.fails_at_random
+        is_misled = bool(self.noise) or objective.failures.are_random
         is_astray = not math.isfinite(value) or (self._kind == "solver" and is_misled)
-        has_stand_in = objective.is_dismissed or (objective.n_refused > 0 and value == objective.highest)
+        has_stand_in = objective.is_dismissed or (
+            objective.tally.n_refused > 0 and value == objective.highest
+        )
         if lowest is not None and (has_stand_in or (is_astray and self._supervisor)):
             return Answer(np.asarray(lowest.x, float), lowest.value)
         return Answer(x, value)
@@ -270,7 +273,7 @@ class DropIn:
     ) -> OptimizeResult:
         """scipy's result, brought up to date. An `objection` turns a success into a failure."""
         self.objective.raise_if_dead()
-        if self.objective.n_failures_in_a_row >= N_REPEATS:
+        if self.objective.failures.n_in_a_row >= N_REPEATS:
             objection = "The objective has stopped giving values, even where it once did."
         return self._publish(self.results.after_end(result, answer, success_status, objection))
 

@@ -14,6 +14,7 @@ from .._common.workers import open_workers
 from ._arguments import Call, as_scipy_calls, drop_in_for
 from ._callback import SteadyStateCallback
 from ._drop_in import UNCHECKED, DropIn, Halt
+from ._function import Function
 from ._objective import Objective
 from ._region import Region
 
@@ -38,14 +39,11 @@ def differential_evolution(call: Call, stop: SteadyStateCallback) -> OptimizeRes
         return bool(users_callback(OptimizeResult(generations.latest | result)))
 
     with open_workers(call.pop("workers", None), (call["func"], call.get("args"))) as workers:
-        objective = Objective(
-            call["func"],
-            () if call.get("args") is None else call["args"],
-            region,
-            workers=workers,
-            is_vectorized=bool(call.get("vectorized")) and workers is None,
-            is_opaque=callable(call.get("strategy")),
+        args = () if call.get("args") is None else call["args"]
+        function = Function(
+            call["func"], args, is_vectorized=bool(call.get("vectorized")) and workers is None
         )
+        objective = Objective(function, region, workers=workers, is_opaque=callable(call.get("strategy")))
         ours: Call = {"func": lambda x, *args: _nan_as_worst(objective(x))}
         if workers is not None:
             ours["workers"] = lambda _, points: map(_nan_as_worst, objective.evaluate_for_solver(points))

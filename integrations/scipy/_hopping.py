@@ -13,8 +13,9 @@ from .._common.workers import open_workers
 from ._arguments import Call, drop_in_for, with_lists
 from ._callback import SteadyStateCallback
 from ._drop_in import UNCHECKED, DropIn
+from ._function import Evaluation, Function
 from ._local import objective_of
-from ._objective import Evaluation, Objective
+from ._objective import Objective
 from ._region import Region
 
 FROM_LOCAL_SEARCH = 1  # as annealing tells its callback where a point comes from
@@ -75,9 +76,8 @@ def dual_annealing(call: Call, stop: SteadyStateCallback) -> OptimizeResult:
     region = Region(None, call["bounds"], (call.get("minimizer_kwargs") or {}).get("constraints"))
     args = call.get("args", ())
     with open_workers(call.pop("workers", None), (call["func"], args)) as workers:
-        return _anneal(
-            call, Objective(call["func"], args, region, limit=call.get("maxfun"), workers=workers), stop
-        )
+        objective = Objective(Function(call["func"], args), region, limit=call.get("maxfun"), workers=workers)
+        return _anneal(call, objective, stop)
 
 
 def _anneal(call: Call, objective: Objective, stop: SteadyStateCallback) -> OptimizeResult:
@@ -113,8 +113,8 @@ def _anneal(call: Call, objective: Objective, stop: SteadyStateCallback) -> Opti
     with DropIn(stop, "hops", region.low, objective, None, tell_user) as run:
         objective.after_solver_call.append(take_call)
         objective.stand_in = new_best_value
-        if stop.confirm and 1 < objective.limit < math.inf:
-            call["maxfun"] = objective.limit - 1  # one repeat shows whether there is noise
+        if stop.confirm and 1 < objective.tally.limit < math.inf:
+            call["maxfun"] = objective.tally.limit - 1  # one repeat shows whether there is noise
         result = optimize.dual_annealing(**call | {"func": objective, "callback": callback})
         hops = run.session.lowest_hops()
         refines = not call.get("no_local_search")

@@ -18,7 +18,8 @@ from .._common.workers import Map, open_workers
 from ._arguments import Call, as_scipy_calls, drop_in_for
 from ._callback import SteadyStateCallback
 from ._drop_in import DropIn, Halt
-from ._objective import Evaluation, Objective
+from ._function import Evaluation, Function
+from ._objective import Objective
 from ._region import Region
 
 RELEASE = tuple(map(int, scipy.__version__.split(".")[:2]))
@@ -80,9 +81,8 @@ def objective_of(fun: Callable[..., Any], x0: Any, call: Call, workers: Map | No
     """The objective for these arguments of ``minimize``."""
     args = call.get("args", ())
     region = Region(np.size(x0), call.get("bounds"), call.get("constraints"))
-    return Objective(
-        fun, args if isinstance(args, tuple) else (args,), region, jac=call.get("jac"), workers=workers
-    )
+    function = Function(fun, args if isinstance(args, tuple) else (args,), jac=call.get("jac"))
+    return Objective(function, region, workers=workers)
 
 
 def _method(call: Call) -> str:
@@ -100,8 +100,8 @@ def _method(call: Call) -> str:
 def _set_limit(objective: Objective, method: str, options: Call) -> None:
     strict_limit = options.get("maxiter" if method == "cobyla" else "maxfev")
     limit = options.get("maxfun") if strict_limit is None else strict_limit
-    objective.limit = math.inf if limit is None else limit
-    objective.is_limit_strict = method in ("nelder-mead", "powell", "cobyla", "cobyqa")
+    objective.tally.limit = math.inf if limit is None else limit
+    objective.tally.is_limit_strict = method in ("nelder-mead", "powell", "cobyla", "cobyqa")
 
 
 def _run_minimize(run: DropIn, call: Call, method: str) -> OptimizeResult:
@@ -214,9 +214,8 @@ def least_squares(call: Call, stop: SteadyStateCallback) -> OptimizeResult:
             raise StopIteration
 
     with open_workers(call.pop("workers", None), (fun, call.get("args"))) as workers:
-        objective = Objective(
-            fun, call.get("args", ()), region, limit=call.get("max_nfev"), to_value=cost, workers=workers
-        )
+        function = Function(fun, call.get("args", ()), to_value=cost)
+        objective = Objective(function, region, limit=call.get("max_nfev"), workers=workers)
         ours: Call = {"fun": objective, "callback": None if call.get("method") == "lm" else callback}
         if workers is not None:
             ours["workers"] = objective.map_for_solver

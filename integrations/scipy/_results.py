@@ -50,7 +50,7 @@ class Results:
             answer = Answer(sample.x, sample.value)
         message = f"The run was ended by {error!r}."
         result = OptimizeResult(success=False, status=STOPPED_STATUS, message=message)
-        result.update(nit=self.n_iterations + self.n_own_steps, nfev=self._objective.n_calls)
+        result.update(nit=self.n_iterations + self.n_own_steps, nfev=self._objective.tally.n_calls)
         self._put_answer(result, answer)
         return self._with_report(result, Ending(message, is_vetoed=True))
 
@@ -73,7 +73,7 @@ class Results:
         self._put_counts(result, is_noisy)
 
         success, message = self._verdict(answer)
-        if objective.n_refused and result.get("success") and not message:
+        if objective.tally.n_refused and result.get("success") and not message:
             objection = "The limit on evaluations was reached."
         if objection and (success or (not message and result.get("success"))):
             success, message = False, objection
@@ -127,7 +127,7 @@ class Results:
             sentences.append(
                 f"The best value is a mean of fresh evaluations, give or take {answer.stderr:.2g}."
             )
-        if answer.is_noisy and (self._objective.n_failures or self._objective.penalties):
+        if answer.is_noisy and (self._objective.failures.count or self._objective.penalties):
             sentences.append("Some evaluations failed, and were left out.")
         is_done = bool(answer.is_minimum) or self._session.ending.is_done
         return Ending(" ".join(filter(None, sentences)), is_done=is_done, is_vetoed=is_vetoed)
@@ -157,7 +157,7 @@ class Results:
             result.allvecs.append(answer.x)
         if "lowest_optimization_result" in result:
             _forget_solvers_point(result.lowest_optimization_result, answer)
-        if self._objective.to_value is not None:
+        if self._objective.function.to_value is not None:
             self._put_residuals(result, answer)
 
     def _put_residuals(self, result: OptimizeResult, answer: Answer) -> None:
@@ -165,10 +165,10 @@ class Results:
         objective = self._objective
         at_answer = objective.returned_at(answer.x)[-N_FINAL_DRAWS:]  # earlier ones helped to pick the answer
         result.cost = answer.value
-        if not len(at_answer) or objective.to_value is None:
+        if not len(at_answer) or objective.function.to_value is None:
             return
         result.fun = at_answer.mean(axis=0)
-        result.cost = objective.to_value(result.fun)
+        result.cost = objective.function.to_value(result.fun)
         result.fun_stderr = np.full(len(result.fun), np.nan)
         if len(at_answer) > 1:
             result.fun_stderr = at_answer.std(axis=0, ddof=1) / math.sqrt(len(at_answer))
@@ -185,11 +185,11 @@ class Results:
     def _put_counts(self, result: OptimizeResult, is_noisy: bool) -> None:
         objective = self._objective
         if "cost" in result and not is_noisy:  # least_squares leaves its finite differences out of nfev
-            result.nfev += objective.n_own_calls
+            result.nfev += objective.tally.n_own_calls
         else:
-            result.nfev = objective.n_calls
+            result.nfev = objective.tally.n_calls
         if result.get("njev") is not None:
-            result.njev += objective.n_gradient_calls
+            result.njev += objective.tally.n_own_gradient_calls
         if (
             "nit" in result
             and self._session.monitor.kind == "solver"

@@ -29,13 +29,19 @@ class Region(Protocol):
 
 
 class Problem(Protocol):
-    n_evaluations: int  # so far, the solver's and ours
-    penalties: set[float]  # values that have proved to stand for a failed run
     is_opaque: bool  # whether the user's own code decides which points are valid
     is_rough: bool  # whether a point always gives the same value, and yet there is noise from point to point
 
     @property
     def region(self) -> Region: ...
+
+    @property
+    def n_evaluations(self) -> int:
+        """How many evaluations the solver and we have made so far."""
+
+    @property
+    def penalties(self) -> set[float]:
+        """The values that have proved to stand for a failed run."""
 
     @property
     def has_gradient(self) -> bool: ...
