@@ -6,10 +6,13 @@ import math
 import os
 import pickle
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
+
+from joblib.externals.loky import ProcessPoolExecutor
+from joblib.externals.loky.backend.reduction import dumps
 
 from ssconverge import _checks
 
@@ -36,7 +39,8 @@ def open_workers(workers: Workers, sent: object) -> Iterator[Map | None]:
         return
     _check_picklable(sent)
     n_processes = (os.cpu_count() or 1) if size == -1 else size
-    # It raises an error if a process dies, where multiprocessing's Pool would hang.
+    # A forked process hangs if its parent has used OpenMP. joblib's pool starts fresh ones, and unlike the
+    # standard library's it needs no main guard, and can send a function from a notebook.
     pool = ProcessPoolExecutor(n_processes)
 
     def map_in_pool(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
@@ -47,16 +51,16 @@ def open_workers(workers: Workers, sent: object) -> Iterator[Map | None]:
     try:
         yield map_in_pool
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(kill_workers=True)
 
 
 def _check_picklable(sent: object) -> None:
     try:
-        pickle.dumps(sent)
+        dumps(sent)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise TypeError(
-            f"worker processes need the function and its arguments pickled, which fails: {error}. Define the "
-            "function at the top level of a module, or pass workers=ThreadPoolExecutor().map"
+            f"worker processes need the function and its arguments pickled, which fails: {error}. Make "
+            "that object inside the function, or pass workers=ThreadPoolExecutor().map"
         ) from error
 
 

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -195,7 +196,7 @@ def test_workers_give_the_same_answer():
             == confirm_best(study, noisy_bowl)
         )
     with pytest.raises(TypeError, match="pickled"):
-        confirm_best(study, lambda trial: 0.0, workers=2)
+        confirm_best(study, partial(with_shared_generator, rng=threading.Lock()), workers=2)
 
 
 def test_workers_that_share_their_noise_are_noticed():

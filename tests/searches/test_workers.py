@@ -1,6 +1,9 @@
 """Our evaluations go through `workers`: a real process pool, threads, or a real local Dask cluster."""
 
 import os
+import subprocess
+import sys
+import threading
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack
 from itertools import cycle
@@ -146,9 +149,20 @@ def test_counts_that_tie_by_chance_are_no_shared_noise(seed):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_function_that_cannot_be_pickled_is_refused_before_any_call(name):
     calls = []
-    with pytest.raises(TypeError, match="top level of a module"):
-        solve(name, lambda x: calls.append(x), workers=2)
+    lock = threading.Lock()
+    with pytest.raises(TypeError, match="pickled, which fails"):
+        solve(name, lambda x: calls.append((x, lock)), workers=2)
     assert not calls
+
+
+def test_a_script_with_no_main_guard_can_send_a_lambda(tmp_path):
+    script = tmp_path / "fit.py"
+    script.write_text(
+        "from ssconverge.integrations.scipy import minimize\n"
+        "print(minimize(lambda x: (x[0] - 2) ** 2 + 1, [5.0], workers=2).x.round(3))\n"
+    )
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True, timeout=300)
+    assert done.stdout == "[2.]\n"
 
 
 def test_a_worker_that_dies_ends_the_run_and_the_best_point_is_kept():
