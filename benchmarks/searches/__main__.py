@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..common.parallel import measure
 from ..common.tables import publish, table
-from . import bbob, confirming, local, noisy, recorded, simulations
+from . import bbob, confirming, disguises, epidemics, local, noisy, recorded, simulations
 
 PAGES = dict.fromkeys(("studies", "confirmed", "models"), "optuna-results.md") | {
     "tuning": None,
@@ -26,7 +26,12 @@ HEADERS = {
     "minimize": MINIMIZE,
     "tuning": MINIMIZE,
     "hard": ["Problems", *MINIMIZE[1:]],
+    "disguises": [
+        *("Fits", "Solver", "Silently wrong", "Solved, and a success", "scipy's good answers lost"),
+        *("Calls over scipy's: mean", "Median"),
+    ],
     "seeded": MINIMIZE[1:7],
+    "events": MINIMIZE[1:7],
     "constrained": MINIMIZE[1:7],
     "workers": ["Solver", "Time with 8 workers, over 1", "That time, in calls", "Median loss"],
     "exact": [
@@ -47,7 +52,15 @@ HEADERS = {
         "Median error of `fun`",
     ],
     "bowls": ["Solver", "Success", "Success 10 deviations too high", "Median true loss", "Evaluations"],
-    "fits": ["Signal", "Tolerances", "Early stops", "Mean work", "Total work"],
+    "fits": [
+        "Signal",
+        "Tolerances",
+        "Early stops",
+        "Mean work",
+        "Total work",
+        "Better",
+        "Mean work on the rest",
+    ],
     "confirmed": [
         "Answer",
         "Work",
@@ -84,6 +97,8 @@ def main():
         "tuning": noisy.rows(measure, args.quick, tuning=True),
         "hard": noisy.hard_rows(measure, args.quick, tuning=False),
         "seeded": simulations.seeded_rows(measure, args.quick, tuning=False),
+        "events": epidemics.rows(measure, args.quick),
+        "disguises": disguises.rows(measure, args.quick),
         "constrained": simulations.constrained_rows(measure, args.quick, tuning=False),
         "workers": simulations.worker_rows(args.quick),
         "exact": bbob.exact_rows(measure, args.quick),

@@ -52,5 +52,14 @@ def fit_rows(measure, data, quick):
         ours = np.array(measure(fit, [("ours", *case, is_tight, signal) for case in fits]))
         early, work = np.mean(ours[:, 0] > 1.01 * theirs[:, 0]), np.mean(ours[:, 1] / theirs[:, 1])
         total = ours[:, 1].sum() / theirs[:, 1].sum()
+        is_better = ours[:, 0] < theirs[:, 0] / 1.01
+        elsewhere = np.mean((ours[:, 1] / theirs[:, 1])[~is_better])
         setting = "`RandomSubsetSSD`" if signal else "none", "1e-12" if is_tight else "scipy's"
-        yield [*setting, f"{early:.1%}", f"{work:.2f}", f"{total:.2f}"]
+        yield [
+            *setting,
+            f"{early:.1%}",
+            f"{work:.2f}",
+            f"{total:.2f}",
+            f"{is_better.mean():.0%}",
+            f"{elsewhere:.2f}",
+        ]

@@ -24,6 +24,12 @@ CONSTRAINED_METHODS = ("SLSQP", "COBYLA", "COBYQA", "trust-constr")
 SLEEPY = ("four goods in stock", "one queue", "win rate of 3", "Beale's valley", "3% NaN", "mixed units")
 SECONDS_A_CALL = 0.02
 N_WORKERS = 8
+# Each has its label, whose run it is, and whether it is told of the roughness.
+SEEDED_SOLVERS = (
+    ("ssconverge", "ours", False),
+    ("ssconverge, `noisy=True`", "ours", True),
+    ("scipy", "scipy", False),
+)
 
 
 def _outcome(problem, x, n_calls, success):
@@ -57,7 +63,7 @@ def solve(who, method, name, seed, noisy=False):
     return _outcome(problem, x, len(calls), success)
 
 
-def _row(label, found, claims=True):
+def summary_row(label, found, claims=True):
     loss, calls, success, nearby = np.array(found).T
     cells = [label, f"{np.median(loss):.2f}", f"{np.quantile(loss, 0.9, method='lower'):.2f}"]
     shares = (
@@ -72,24 +78,22 @@ def seeded_rows(measure, quick, tuning):
         for name in (ROUGH_TUNING if tuning else ROUGH_HELD_OUT)
         for seed in range(1 if quick else 5)
     ]
-    for label, who, noisy in (
-        ("ssconverge", "ours", False),
-        ("ssconverge, `noisy=True`", "ours", True),
-        ("scipy", "scipy", False),
-    ):
-        yield _row(label, measure(solve, [(who, method, *run, noisy) for method in METHODS for run in runs]))
-    yield _row("scipy's COBYQA", measure(solve, [("scipy", "COBYQA", *run) for run in runs]))
+    for label, who, noisy in SEEDED_SOLVERS:
+        yield summary_row(
+            label, measure(solve, [(who, method, *run, noisy) for method in METHODS for run in runs])
+        )
+    yield summary_row("scipy's COBYQA", measure(solve, [("scipy", "COBYQA", *run) for run in runs]))
     for name in ("PyBADS", "pycma"):
-        yield _row(name, measure(solve, [("rival", name, *run) for run in runs]), claims=False)
+        yield summary_row(name, measure(solve, [("rival", name, *run) for run in runs]), claims=False)
 
 
 def constrained_rows(measure, quick, tuning):
     names = CONSTRAINED_TUNING if tuning else CONSTRAINED_HELD_OUT
     runs = [(name, seed) for name in names for seed in range(1 if quick else 8)]
     cases = [("ours", method, *run) for method in CONSTRAINED_METHODS for run in runs]
-    yield _row("ssconverge", measure(solve, cases))
+    yield summary_row("ssconverge", measure(solve, cases))
     for method in ("SLSQP", "COBYQA"):
-        yield _row(f"scipy's {method}", measure(solve, [("scipy", method, *run) for run in runs]))
+        yield summary_row(f"scipy's {method}", measure(solve, [("scipy", method, *run) for run in runs]))
 
 
 def _sleepy(name, x):

@@ -7,6 +7,7 @@ import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ssconverge import _checks
@@ -15,6 +16,8 @@ from ._callback import SteadyStateCallback
 
 Call = dict[str, Any]  # the arguments that were given, by name
 Solver = Callable[..., OptimizeResult]
+TOLERANCES = "tol", "atol", "ftol", "xtol", "gtol", "fatol", "xatol", "xrtol", "final_tr_radius"
+LOOSEST_DEFAULT = 1e-4
 
 
 def drop_in_for(solver: Solver) -> Callable[[Callable[[Call, SteadyStateCallback], OptimizeResult]], Solver]:
@@ -31,7 +34,7 @@ def drop_in_for(solver: Solver) -> Callable[[Callable[[Call, SteadyStateCallback
             call = with_lists(signature.bind(*args, **kwargs).arguments | seed)
             if "rng" in call and "rng" not in kwargs:  # in its position, scipy still reads it as a seed
                 call["seed"] = call.pop("rng")
-            return function(call, _stopper(call, stop))
+            return function(call, stopper_in(call, stop))
 
         drop_in.__signature__ = signature  # type: ignore[attr-defined]
         return drop_in
@@ -39,8 +42,8 @@ def drop_in_for(solver: Solver) -> Callable[[Callable[[Call, SteadyStateCallback
     return decorate
 
 
-def _stopper(call: Call, stop: object) -> SteadyStateCallback:
-    """It may also have been given as the callback, and is then taken out of the call."""
+def stopper_in(call: Call, stop: object) -> SteadyStateCallback:
+    """Return the stopper. It may have been given as the callback, and is then taken out of the call."""
     if stop is None and isinstance(call.get("callback"), SteadyStateCallback):
         stop = call.pop("callback")
     if call.get("callback") is not None:
@@ -71,3 +74,9 @@ def as_scipy_calls(
     if wants_result:
         return lambda result: callback(intermediate_result=result)
     return lambda result: callback(*old_style(result))
+
+
+def has_loose_tolerance(*options: Call) -> bool:
+    """Return whether the user has set a tolerance that is looser than any solver's default."""
+    given = [group.get(name) for group in options for name in TOLERANCES]
+    return any(value is not None and np.max(value) > LOOSEST_DEFAULT for value in given)

@@ -44,8 +44,8 @@ class SteadyStateCallback(SignalAdapter):
         Called with the solver's current ``x`` each iteration, for example a `RandomSubsetSSD` or a
         `WorstOfN`. Its evaluations are in ``report.extra_evals``, and not in ``nfev``.
     confirm : bool
-        Whether a drop-in may evaluate the objective itself: to measure its noise, to check that the solver
-        has not stalled, and to pick the best of noisy candidates. Without that it stops much later.
+        Whether a drop-in may evaluate the objective itself: to measure its noise, to check that the answer
+        is a minimum, and to pick the best of noisy candidates. Without that it stops much later.
     budget : int, optional
         The most steps that the run may take. It may stop once the rest of them would gain little. A curve
         is not judged in the first 15% of them, up to 40 steps. Adapters fill it in where their framework

@@ -10,10 +10,13 @@ import numpy as np
 from scipy import optimize
 from scipy.optimize import Bounds, OptimizeResult
 
+from ssconverge._noisy.search import Answer
+
 from .._common.workers import open_workers
-from ._arguments import Call, as_scipy_calls, drop_in_for
+from ._arguments import Call, as_scipy_calls, drop_in_for, has_loose_tolerance
 from ._callback import SteadyStateCallback
-from ._drop_in import UNCHECKED, DropIn, Halt
+from ._drop_in import DropIn, Halt, Plan
+from ._final_check import NOT_CHECKED
 from ._function import Function
 from ._objective import Objective
 from ._region import Region
@@ -44,35 +47,46 @@ def differential_evolution(call: Call, stop: SteadyStateCallback) -> OptimizeRes
             call["func"], args, is_vectorized=bool(call.get("vectorized")) and workers is None
         )
         objective = Objective(function, region, workers=workers, is_opaque=callable(call.get("strategy")))
-        ours: Call = {"func": lambda x, *args: _nan_as_worst(objective(x))}
+        ours: Call = {"func": functools.partial(_value_or_worst, objective)}
+        if callable(call.get("polish")):
+            call["polish"] = functools.partial(_counted_polish, call["polish"], objective)
         if workers is not None:
             ours["workers"] = lambda _, points: map(_nan_as_worst, objective.evaluate_for_solver(points))
         with DropIn(stop, "population", region.low, objective, _maxiter(call), tell_user) as run:
             generations = _Generations(run, call)
             result = generations.evolve(ours)
-            # Under noise our steps take the place of polishing, which has no say in success.
-            polishes = bool(call.get("polish", True)) and not region.is_whole.any()
             population = generations.latest or result
-            answer = run.conclude(
-                result.x,
-                result.fun,
-                population=(population.population, population.population_energies),
-                refines=polishes,
+            plan = Plan(
+                refines=bool(call.get("polish", True)) and not region.is_whole.any(),
+                is_loose=has_loose_tolerance(call),
                 is_local=False,
+                population=(population.population, population.population_energies),
+                polish=functools.partial(generations.polish_as_scipy_would, result),
             )
-            if generations.has_collapsed and answer.is_noisy:  # on one value of a few, perhaps by chance
-                answer = answer._replace(is_minimum=answer.is_minimum is True)
-            elif run.session.report.stopped or run.session.ending.is_done or answer.is_minimum:
-                answer = answer._replace(is_minimum=None, note="")
-            else:  # a success would rest on scipy's tolerance alone
-                answer = answer._replace(is_minimum=None, note=UNCHECKED if answer.is_noisy else "")
-            if answer.is_exact and not run.results.user_stopped:
-                generations.polish_as_scipy_would(result)
-                answer = answer._replace(x=result.x, value=result.fun)
+            answer = run.conclude(result, plan)
+            if answer.is_noisy:
+                answer = generations.with_verdict_under_noise(answer)
             is_infeasible = result.get("maxcv", 0.0) > 0
             return run.finish(
                 result, answer, objection=region.objection(answer.x, 0.0) if is_infeasible else ""
             )
+
+
+def _counted_polish(polish: Any, objective: Objective, *args: Any, **options: Any) -> Any:
+    """Run the user's own polish, and count the calls that it has made in workers of its own."""
+    n_before = objective.tally.n_calls
+    found = polish(*args, **options)
+    n_seen = objective.tally.n_calls - n_before
+    objective.tally.add(max(getattr(found, "nfev", 0) - n_seen, 0))
+    return found
+
+
+def _at_one_point(objective: Any, is_vectorized: bool, x: Any) -> Any:
+    return np.ravel(objective(x[:, None]))[0] if is_vectorized else objective(x)
+
+
+def _value_or_worst(objective: Any, x: Any, *args: object) -> Any:
+    return _nan_as_worst(objective(x))
 
 
 def _nan_as_worst(returned: Any) -> Any:
@@ -141,19 +155,30 @@ class _Generations:
             raise Halt  # past the polishing, whose finite differences would see only noise
         return stops
 
-    def polish_as_scipy_would(self, result: OptimizeResult) -> None:
-        """Polishing from where scipy stops can find a better basin than evolving on. Keep the better."""
+    def with_verdict_under_noise(self, answer: Answer) -> Answer:
+        """Return the answer of our steps, which take the place of polishing and so have no say in success."""
+        session = self._run.session
+        if self.has_collapsed:  # The members may share one of a few values by chance.
+            return answer._replace(is_minimum=answer.is_minimum is True)
+        if answer.is_minimum or (
+            answer.is_minimum is False and (session.report.stopped or session.ending.is_done)
+        ):
+            return answer._replace(is_minimum=None, note="")
+        return answer._replace(is_minimum=None, note=NOT_CHECKED)
+
+    def polish_as_scipy_would(self, result: OptimizeResult) -> Answer:
+        """Return the better of the result and a polish from scipy's own end, perhaps in another basin."""
         end = self._scipys_end
         polish = self._call.get("polish", True)
         objective = self._run.objective
         region = objective.region
         if not polish or end is None or end.nit == result.nit or np.all(region.is_whole):
-            return
+            return Answer(result.x, result.fun)
         if not callable(polish):
             method = "trust-constr" if region.is_constrained else "L-BFGS-B"
             polish = functools.partial(optimize.minimize, method=method)
         found = polish(
-            lambda x: objective.evaluate_for_solver([x])[0],
+            functools.partial(_at_one_point, objective, objective.function.is_vectorized),
             end.x,
             bounds=Bounds(
                 np.where(region.is_whole, end.x, region.low), np.where(region.is_whole, end.x, region.high)
@@ -164,3 +189,4 @@ class _Generations:
             result.update(x=found.x, fun=found.fun, jac=found.get("jac"))
             result.population[0] = found.x
             result.population_energies[0] = found.fun
+        return Answer(result.x, result.fun)

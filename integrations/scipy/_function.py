@@ -46,7 +46,7 @@ class Function:
         return self.call if self._jac is None else partial(_with_gradient, self.call, self._jac)
 
     def read(self, x: Floats, returned: Any, has_gradient: bool = False) -> Evaluation:
-        """Return the evaluation. What is not one real number counts as NaN, and is left for scipy to judge."""
+        """Return the evaluation. What is not one real number is NaN, and is left for scipy to judge."""
         # Complex points come from complex-step derivatives.
         if isinstance(returned, Exception) or np.iscomplexobj(x):
             return Evaluation(x, math.nan, returned)

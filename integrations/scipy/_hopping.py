@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from scipy import optimize
 from scipy.optimize import OptimizeResult
@@ -10,9 +13,10 @@ from scipy.optimize import OptimizeResult
 from ssconverge._checks import Floats
 
 from .._common.workers import open_workers
-from ._arguments import Call, drop_in_for, with_lists
+from ._arguments import Call, drop_in_for, has_loose_tolerance, with_lists
 from ._callback import SteadyStateCallback
-from ._drop_in import UNCHECKED, DropIn
+from ._drop_in import DropIn, Plan
+from ._final_check import NOT_CHECKED
 from ._function import Evaluation, Function
 from ._local import objective_of
 from ._objective import Objective
@@ -33,7 +37,20 @@ def basinhopping(call: Call, stop: SteadyStateCallback) -> OptimizeResult:
     with open_workers(
         call.pop("workers", None), (call["func"], local.get("args"), local.get("jac"))
     ) as workers:
-        return _hop(call, local, objective_of(call["func"], call["x0"], local, workers), stop)
+        objective = objective_of(call["func"], call["x0"], local, workers)
+        with _with_counted_workers(local, objective) as local:
+            return _hop(call, local, objective, stop)
+
+
+@contextmanager
+def _with_counted_workers(local: Call, objective: Objective) -> Iterator[Call]:
+    """Yield the local solver's arguments, with any workers of its own wrapped so that their calls count."""
+    options = local.get("options") or {}
+    with open_workers(options.get("workers"), objective) as workers:
+        if workers is not None:
+            counted = functools.partial(objective.map_for_solver, workers=workers)
+            local = local | {"options": options | {"workers": counted}}
+        yield local
 
 
 def _hop(call: Call, local: Call, objective: Objective, stop: SteadyStateCallback) -> OptimizeResult:
@@ -54,10 +71,11 @@ def _hop(call: Call, local: Call, objective: Objective, stop: SteadyStateCallbac
         result = optimize.basinhopping(
             **call | {"func": objective, "minimizer_kwargs": local, "callback": callback}
         )
-        answer = run.conclude(result.x, result.fun, population=run.session.lowest_hops())
+        is_loose = has_loose_tolerance(local, local.get("options") or {})
+        answer = run.conclude(result, Plan(is_loose=is_loose, population=run.session.lowest_hops()))
         is_rugged = objective.is_rough and not stop.noisy and not run.results.user_stopped
         if is_rugged and answer.is_minimum is False:  # it is lower than scipy's answer, so no failure
-            answer = answer._replace(is_minimum=None, note=UNCHECKED)
+            answer = answer._replace(is_minimum=None, note=NOT_CHECKED)
         objection = objective.region.objection(answer.x) if run.session.report.stopped else ""
         if not (result.success or answer.is_minimum):
             objection = "The best value is steady, but no local minimization succeeded."
@@ -77,7 +95,8 @@ def dual_annealing(call: Call, stop: SteadyStateCallback) -> OptimizeResult:
     args = call.get("args", ())
     with open_workers(call.pop("workers", None), (call["func"], args)) as workers:
         objective = Objective(Function(call["func"], args), region, limit=call.get("maxfun"), workers=workers)
-        return _anneal(call, objective, stop)
+        with _with_counted_workers(call.get("minimizer_kwargs") or {}, objective) as local:
+            return _anneal(call | {"minimizer_kwargs": local} if local else call, objective, stop)
 
 
 def _anneal(call: Call, objective: Objective, stop: SteadyStateCallback) -> OptimizeResult:
@@ -118,5 +137,5 @@ def _anneal(call: Call, objective: Objective, stop: SteadyStateCallback) -> Opti
         result = optimize.dual_annealing(**call | {"func": objective, "callback": callback})
         hops = run.session.lowest_hops()
         refines = not call.get("no_local_search")
-        answer = run.conclude(result.x, result.fun, population=hops, refines=refines, is_local=False)
+        answer = run.conclude(result, Plan(refines=refines, is_local=False, population=hops))
         return run.finish(result, answer, objection=region.objection(answer.x))

@@ -1,4 +1,4 @@
-"""Drop-ins for scipy's local solvers."""
+"""The drop-in for scipy's minimize."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from typing import Any, NoReturn
 import numpy as np
 import scipy
 from scipy import optimize
-from scipy.optimize import Bounds, OptimizeResult
+from scipy.optimize import OptimizeResult
 
 from ssconverge._checks import Floats
 
 from .._common.workers import Map, open_workers
-from ._arguments import Call, as_scipy_calls, drop_in_for
+from ._arguments import Call, as_scipy_calls, drop_in_for, has_loose_tolerance
 from ._callback import SteadyStateCallback
-from ._drop_in import DropIn, Halt
+from ._drop_in import DropIn, Halt, Plan
 from ._function import Evaluation, Function
 from ._objective import Objective
 from ._region import Region
@@ -30,13 +30,6 @@ UNSTOPPABLE = {"tnc"} | {
 TAKE_CONSTRAINTS = ("cobyla", "cobyqa", "slsqp", "trust-constr", "custom")
 TAKE_BOUNDS = (*TAKE_CONSTRAINTS, "nelder-mead", "powell", "l-bfgs-b", "tnc")
 TAKE_WORKERS = ("bfgs", "cg", "l-bfgs-b", "slsqp", "tnc", "trust-constr") if RELEASE >= (1, 16) else ()
-LOSSES: dict[str, Callable[[Floats], Floats]] = {
-    "linear": lambda z: z,
-    "soft_l1": lambda z: 2 * (np.sqrt(1 + z) - 1),
-    "huber": lambda z: np.where(z <= 1, z, 2 * np.sqrt(z) - 1),
-    "cauchy": np.log1p,
-    "arctan": np.arctan,
-}
 
 
 @drop_in_for(optimize.minimize)
@@ -69,8 +62,9 @@ def minimize(call: Call, stop: SteadyStateCallback) -> OptimizeResult:
             result = _run_minimize(run, call, method)
             if not (isinstance(result, OptimizeResult) and {"x", "fun"} <= result.keys()):
                 return result  # a custom method may return anything
-            n_steps_left = (math.inf if max_iterations is None else max_iterations) - run.results.n_iterations
-            answer = run.conclude(result.x, result.fun, max_steps=n_steps_left)
+            n_steps = max(run.results.n_iterations, 0 if objective.is_dismissed else result.get("nit", 0))
+            n_steps_left = (math.inf if max_iterations is None else max_iterations) - n_steps
+            answer = run.conclude(result, Plan(n_steps_left, is_loose=has_loose_tolerance(call, options)))
             keeps_region = method in (TAKE_CONSTRAINTS if objective.region.is_constrained else TAKE_BOUNDS)
             is_unchecked = not keeps_region or run.session.report.stopped
             objection = objective.region.objection(answer.x) if is_unchecked else ""
@@ -114,6 +108,7 @@ def _run_minimize(run: DropIn, call: Call, method: str) -> OptimizeResult:
         call["jac"] = lambda x, *args: np.zeros(len(x)) if objective.is_dismissed else jac(x, *args)
 
     def on_result(intermediate_result: OptimizeResult) -> None:
+        intermediate_result.x = objective.region.with_fixed_variables(intermediate_result.x)
         if run.take_iteration(intermediate_result):
             raise StopIteration
 
@@ -182,59 +177,3 @@ def _run_custom_method(run: DropIn, call: Call) -> OptimizeResult:
     except Halt:
         run.objective.dismiss_solver()
         return OptimizeResult(x=np.ravel(call["x0"]), fun=math.nan, nit=0, status=0, success=False)
-
-
-@drop_in_for(optimize.least_squares)
-def least_squares(call: Call, stop: SteadyStateCallback) -> OptimizeResult:
-    """``scipy.optimize.least_squares`` that also stops on steady state and copes with noise.
-
-    It takes scipy's arguments, and ``stop=SteadyStateCallback(...)`` for options. It returns scipy's result,
-    with a ``report``, and with ``fun_stderr``, the standard error of each residual. It needs scipy 1.16. The
-    method "lm" never calls back, so on exact residuals it runs to its own end.
-    """
-    if RELEASE < (1, 16):
-        raise NotImplementedError(
-            f"least_squares needs the callback that came in scipy 1.16, and this is {scipy.__version__}; "
-            "upgrade scipy, or call scipy.optimize.least_squares"
-        )
-    bounds = call.get("bounds", (-np.inf, np.inf))
-    region = Region(np.size(call["x0"]), bounds if isinstance(bounds, Bounds) else Bounds(*bounds))
-    fun = functools.partial(call["fun"], **call.get("kwargs") or {})
-    cost = functools.partial(_cost, call.get("loss", "linear"), call.get("f_scale", 1.0))
-    users_callback = as_scipy_calls(call.get("callback"), lambda result: (np.copy(result.x),))
-
-    def tell_user(result: OptimizeResult) -> bool:
-        if "cost" not in result:  # it is a step of ours
-            result = OptimizeResult(result, cost=result.fun, fun=objective.returned_at(result.x).mean(axis=0))
-        users_callback(result)
-        return False
-
-    def callback(intermediate_result: OptimizeResult) -> None:
-        if run.take_iteration(intermediate_result):
-            raise StopIteration
-
-    with open_workers(call.pop("workers", None), (fun, call.get("args"))) as workers:
-        function = Function(fun, call.get("args", ()), to_value=cost)
-        objective = Objective(function, region, limit=call.get("max_nfev"), workers=workers)
-        ours: Call = {"fun": objective, "callback": None if call.get("method") == "lm" else callback}
-        if workers is not None:
-            ours["workers"] = objective.map_for_solver
-        with DropIn(stop, "solver", call["x0"], objective, None, tell_user) as run:
-            result = optimize.least_squares(**call | ours)
-            answer = run.conclude(result.x, result.cost)
-            if answer.is_noisy and not callable(call.get("jac")):
-                result.njev = 0  # its finite differences saw only noise, and count in nfev
-            result = run.finish(result, answer, success_status=2)  # which says that the cost has settled
-    if answer.is_noisy and call.get("loss", "linear") != "linear":  # scipy's is weighted by the loss
-        result.jac = result.jac * math.nan
-    return result
-
-
-def _cost(loss: str | Callable[[Floats], Floats], scale: float, residuals: Floats) -> float:
-    """The cost as least_squares defines it."""
-    if loss == "linear":
-        scale = 1.0
-    with np.errstate(over="ignore"):
-        z = (np.atleast_1d(residuals) / scale) ** 2
-    rho = loss(z)[0] if callable(loss) else LOSSES[loss](z)
-    return float(0.5 * scale**2 * np.sum(rho))

@@ -13,6 +13,8 @@ import numpy as np
 
 from ssconverge._checks import Floats
 from ssconverge._noisy.noise import ROUNDING
+from ssconverge._noisy.search import N_FINAL_DRAWS
+from ssconverge._noisy.trust_region import N_QUIET_STEPS
 
 from .._common.workers import Map
 from ._failures import Failures, result_or_domain_error
@@ -24,7 +26,11 @@ from ._tally import Tally
 N_FIRST_VALUES = 200  # These show whether the function is discrete.
 # Two values that differ by less than this, or by less than this share of their range, are no counts.
 FINE_GAP = 1e-7
-N_RECENT = 200  # So many of our own evaluations are kept.
+
+
+def n_recent(n_variables: int) -> int:
+    """Return how many of our evaluations are kept: the final draws, and the steps that showed a minimum."""
+    return N_FINAL_DRAWS + N_QUIET_STEPS * 2 * (n_variables + 2)
 
 
 class Objective:
@@ -51,7 +57,7 @@ class Objective:
         self.lowest_of_ours = Evaluation(region.low, math.inf, None)
         self.highest = -math.inf
         self.first_values: list[float] = []
-        self.recent: deque[Evaluation] = deque(maxlen=N_RECENT)
+        self.recent: deque[Evaluation] = deque(maxlen=n_recent(len(region.low)))
 
         self.after_solver_call: list[Callable[[Evaluation], None]] = []
         self.is_dismissed = False
@@ -113,11 +119,14 @@ class Objective:
         """A worker process gets the plain function, and `map_for_solver` does the counting."""
         return partial, (_ignoring_arguments, self.function.call)
 
-    def map_for_solver(self, function: Callable[[Any], Any], points: Iterable[Any]) -> list[Any]:
-        """Map a solver's finite differences through the workers."""
+    def map_for_solver(
+        self, function: Callable[[Any], Any], points: Iterable[Any], workers: Map | None = None
+    ) -> list[Any]:
+        """Map a solver's finite differences through these workers, or else through our own."""
         if self.is_dismissed:
             return [function(point) for point in points]
-        return self._pool.map_for_solver(function, points)
+        pool = self._pool if workers is None else Pool(workers, self.tally)
+        return pool.map_for_solver(function, points)
 
     def evaluate_for_solver(self, points: Sequence[Floats] | Floats) -> list[Any]:
         """Return what the function gives for a whole generation, through the workers."""
@@ -168,12 +177,15 @@ class Objective:
 
     # Our own calls
 
-    def evaluate(self, points: Sequence[Floats] | Floats) -> Floats:
-        """Return the value at each point. It is NaN where a run fails, or is not allowed and so not made."""
-        return np.array([evaluation.value for evaluation in self._try(points)])
+    def evaluate(self, points: Sequence[Floats] | Floats, anywhere: bool = False) -> Floats:
+        return np.array([evaluation.value for evaluation in self._try(points, anywhere=anywhere)])
 
-    def evaluate_with_gradients(self, points: Floats) -> tuple[Floats, Floats]:
-        evaluations = self._try(points, self.has_gradient)
+    def evaluate_fully(self, points: Sequence[Floats] | Floats) -> list[Evaluation]:
+        """Return each point's value with what the function gave there, which is None where it failed."""
+        return self._try(points)
+
+    def evaluate_with_gradients(self, points: Floats, anywhere: bool = False) -> tuple[Floats, Floats]:
+        evaluations = self._try(points, self.has_gradient, anywhere)
         gradients = np.zeros(points.shape)
         for index, (_, value, returned) in enumerate(evaluations):
             if self.has_gradient and math.isfinite(value):
@@ -181,19 +193,21 @@ class Objective:
                 gradients[index] = np.ravel(returned[1])
         return np.array([evaluation.value for evaluation in evaluations]), gradients
 
-    def returned_at(self, x: Floats) -> Floats:
-        """Return what our latest evaluations at `x` gave, one row each, or else what the solver's did."""
+    def returned_at(self, x: Floats) -> list[Floats]:
+        """Return what each of our latest evaluations at `x` gave, or else what the solver's did."""
         found = [
             item for item in self.recent if np.array_equal(item.x, x) and item.value not in self.penalties
         ]
         if not found and self.lowest is not None:
             found = [self.lowest]
-        return np.array([np.ravel(item.returned) for item in found])
+        return [np.ravel(item.returned) for item in found]
 
-    def _try(self, points: Sequence[Floats] | Floats, with_gradients: bool = False) -> list[Evaluation]:
-        """Evaluate our own points. The solver might never have gone there, so a domain error counts as NaN."""
+    def _try(
+        self, points: Sequence[Floats] | Floats, with_gradients: bool = False, anywhere: bool = False
+    ) -> list[Evaluation]:
+        """Evaluate our own points. The solver might never have gone there, so a domain error is NaN."""
         results = [Evaluation(np.asarray(point, self._dtype), math.nan, None) for point in points]
-        allowed = [index for index, result in enumerate(results) if self.region.allows(result.x)]
+        allowed = [index for index, result in enumerate(results) if anywhere or self.region.allows(result.x)]
         if len(allowed) > self.n_left:
             allowed = allowed[: max(int(self.n_left), 0)]
         n_before = self.tally.n_calls
@@ -205,7 +219,7 @@ class Objective:
             # Two calls go through the workers, where alone the function may be failing.
             self._repeat_lowest(n=2)
         elif self.is_parallel and self._pool.drop_if_noise_is_shared(made, self.evaluate):
-            return self._try(points, with_gradients)
+            return self._try(points, with_gradients, anywhere)
         for index, evaluation in zip(allowed, made):
             if not self.failures.take(evaluation.value, evaluation.returned):
                 results[index] = evaluation
@@ -238,7 +252,7 @@ class Objective:
         fun = self.function.call_with_gradient if with_gradients else self.function.call
         if are_ours:
             fun = partial(result_or_domain_error, fun)
-        returned: Iterable[Any]
+        returned: list[Any] | None = None
         if self.function.is_vectorized:
             self.tally.add(1, len(points))
             together = fun(np.transpose(points))
@@ -247,11 +261,10 @@ class Objective:
             )
         elif self.is_parallel and len(points) > 1:
             returned = self._pool.map(fun, points)
-        else:
-            # Each is recorded before the next is made, since Ctrl-C may come at any.
-            returned = map(partial(self._counted, fun), points)
         evaluations = []
-        for x, item in zip(points, returned):
+        for index, x in enumerate(points):
+            # Each is recorded before the next is made, since Ctrl-C may come at any.
+            item = self._counted(fun, x) if returned is None else returned[index]
             evaluation = self._record(np.array(x), item, with_gradients)
             evaluations.append(evaluation)
             if are_ours and -math.inf < evaluation.value < self.lowest_of_ours.value:

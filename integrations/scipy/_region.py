@@ -45,6 +45,17 @@ class Region:
         whole = np.clip(np.round(x), np.ceil(self.low), np.floor(self.high))
         return np.where(self.is_whole, whole, np.clip(x, self.low, self.high))
 
+    def with_fixed_variables(self, x: Floats) -> Floats:
+        """Return the whole point, given one that may lack the fixed variables, as COBYLA's callback gets."""
+        n_missing = len(self.low) - len(x)
+        if n_missing <= 0:
+            return x
+        is_free = np.ones(len(self.low), bool)
+        is_free[np.argsort(self.high - self.low)[:n_missing]] = False
+        point = self.low.copy()
+        point[is_free] = x
+        return point
+
     def allows(self, x: ArrayLike) -> bool:
         return self.violation(x) <= TOLERANCE
 

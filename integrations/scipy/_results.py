@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 from ssconverge import Reason
 from ssconverge._noisy import relative_offset
 from ssconverge._noisy.search import LUCKY_DIP_SIGMAS, N_FINAL_DRAWS, Answer
-from ssconverge._noisy.trust_region import N_QUIET_STEPS
 from ssconverge._stopping.verdict import Ending
 
 from ._objective import Objective
@@ -20,6 +20,12 @@ from ._session import Session
 
 NO_BETTER = "The objective is noisy, and no point nearby is clearly better."
 UNPROVEN = "The objective is noisy, and the run ended at a point that may not be a minimum."
+NOTHING_TO_GAIN = "A check in each variable's own scale found nothing more to gain."
+MORE_TO_GAIN = "A check found more to gain, and the run ended before it reached a minimum."
+NEVER_CHANGED = (
+    "The objective gave the same value at every point that the solver tried, so nothing shows that this one "
+    "is a minimum. Does it depend on the variables here, or is this a penalty?"
+)
 STOPPED_STATUS = 99  # scipy's own, for a run that a callback has ended
 WARNING_LEVEL = 5  # from `after_end` to the user's call
 # The fields that describe the solver's last point, or that come from differences of its values.
@@ -64,7 +70,8 @@ class Results:
         """
         objective = self._objective
         is_noisy = answer.is_noisy
-        if is_noisy or objective.is_dismissed or not np.array_equal(answer.x, result.x, equal_nan=True):
+        has_moved = not np.array_equal(answer.x, result.x, equal_nan=True)
+        if is_noisy or objective.is_dismissed or has_moved or answer.fields:
             self._put_answer(result, answer)
         else:
             result.fun_stderr = (
@@ -83,24 +90,33 @@ class Results:
             if "status" in result:
                 result.status = success_status if success else STOPPED_STATUS
         elif answer.note:
-            if result.get("success"):  # scipy's own word stands, but not in silence
+            if result.get("success") and is_noisy:  # scipy's own word stands, but not in silence
                 warnings.warn(
                     f"The objective is noisy. {answer.note}", RuntimeWarning, stacklevel=WARNING_LEVEL
                 )
-            _set_message(result, f"{_message(result)} {answer.note}")
-        if answer.is_noisy and "lowest_optimization_result" in result:
+            _set_message(result, f"{_message(result).rstrip('. ')}. {answer.note}")
+        if self._has_never_changed(answer):
+            warnings.warn(NEVER_CHANGED, RuntimeWarning, stacklevel=WARNING_LEVEL)
+        if (is_noisy or answer.is_minimum) and "lowest_optimization_result" in result:
             result.lowest_optimization_result.update(success=result.success, message=_message(result))
         return self._with_report(result, self._ending(result, answer, is_ours=bool(message)))
+
+    def _has_never_changed(self, answer: Answer) -> bool:
+        """Return whether all the solver's values equal the answer's. A feasibility problem's may well."""
+        objective = self._objective
+        values = objective.first_values
+        is_constant = len(values) > 1 and all(value == answer.value for value in values)
+        return is_constant and not objective.region.is_constrained
 
     def _verdict(self, answer: Answer) -> tuple[bool, str]:
         """Success and the message, or no message if scipy's own are to stand."""
         report = self._session.report
         if answer.is_minimum:
-            return True, NO_BETTER
+            return True, NO_BETTER if answer.is_noisy else NOTHING_TO_GAIN
         if self.user_stopped and (self.n_own_steps or self._objective.is_dismissed):
             return False, "The callback ended the run."
         if answer.is_minimum is False:
-            return False, UNPROVEN
+            return False, UNPROVEN if answer.is_noisy else MORE_TO_GAIN
         if report.stopped:
             return report.reason is Reason.STEADY, str(report).splitlines()[0]
         if self._objective.is_dismissed:
@@ -115,10 +131,7 @@ class Results:
         elif is_ours:
             sentences = [_message(result)]
         else:
-            sentences = [
-                f"The solver ended by itself: {_message(result).rstrip('. ')}.",
-                self._check_fit(result),
-            ]
+            sentences = [f"The solver ended by itself: {_message(result).rstrip('. ')}."]
         if answer.is_noisy and self._objective.is_rough:
             sentences.append(
                 f"Each point repeats its value, but the objective is rough by about {answer.stderr:.2g}."
@@ -159,6 +172,7 @@ class Results:
             _forget_solvers_point(result.lowest_optimization_result, answer)
         if self._objective.function.to_value is not None:
             self._put_residuals(result, answer)
+        _put_fields(result, answer.fields)
 
     def _put_residuals(self, result: OptimizeResult, answer: Answer) -> None:
         """The fields of least_squares."""
@@ -167,19 +181,21 @@ class Results:
         result.cost = answer.value
         if not len(at_answer) or objective.function.to_value is None:
             return
-        result.fun = at_answer.mean(axis=0)
+        # These sums hold one row at a time, since there may be millions of residuals.
+        result.fun = sum(at_answer) / len(at_answer)
         result.cost = objective.function.to_value(result.fun)
         result.fun_stderr = np.full(len(result.fun), np.nan)
-        if len(at_answer) > 1:
-            result.fun_stderr = at_answer.std(axis=0, ddof=1) / math.sqrt(len(at_answer))
+        if answer.is_exact:
+            result.fun_stderr = np.zeros(len(result.fun))
+        elif len(at_answer) > 1:
+            variance = sum((row - result.fun) ** 2 for row in at_answer) / (len(at_answer) - 1)
+            result.fun_stderr = np.sqrt(variance / len(at_answer))
         region = objective.region
         result.active_mask = (answer.x >= region.high).astype(int) - (answer.x <= region.low)
-        if answer.is_minimum:
-            n_samples = N_QUIET_STEPS * 2 * (len(answer.x) + 2)  # of the steps that showed the minimum
-            nearby = list(objective.recent)[-N_FINAL_DRAWS - n_samples :]
-            nearby = [item for item in nearby if item.value not in objective.penalties]
+        if answer.is_minimum and answer.is_noisy:
+            nearby = [item for item in objective.recent if item.value not in objective.penalties]
             points = np.array([item.x for item in nearby])
-            residuals = np.array([np.ravel(item.returned) for item in nearby])
+            residuals = [np.ravel(item.returned) for item in nearby]
             result.jac = relative_offset.regressed_jacobian(points, residuals)
 
     def _put_counts(self, result: OptimizeResult, is_noisy: bool) -> None:
@@ -201,34 +217,29 @@ class Results:
         if "niter" in result:
             result.niter = result.nit
 
-    def _check_fit(self, result: OptimizeResult) -> str:
-        """Warn if scipy claims success for a fit whose residuals show much still to gain."""
-        session = self._session
-        region = self._objective.region
-        is_exact = not np.any(result.fun_stderr != 0)
-        if not (result.get("success") and is_exact and session.is_fit and session.monitor.kind == "solver"):
-            return ""
-        margin = 1e-6 * np.abs(result.x)
-        is_on_bound = np.any((result.x - margin <= region.low) | (result.x + margin >= region.high))
-        if region.is_constrained or is_on_bound or np.size(result.x) > relative_offset.MAX_PARAMETERS:
-            return ""  # what is left may lie outside
-        offset = session.measure_offset(result.x)
-        if offset is None or not offset.is_large or "cost" in result:
-            return ""
-        if not (session.minimizes_ssd or math.isclose(offset.ssd, result.fun)):
-            return ""
-        share = min(offset.gain / offset.ssd, 1)
-        doubt = f"The residuals show {share:.0%} of the sum of squares still to gain, so this is no minimum."
-        warnings.warn(
-            f"{doubt} Try tighter tolerances, or least_squares.", RuntimeWarning, stacklevel=WARNING_LEVEL + 2
-        )
-        return doubt
-
 
 def _forget_solvers_point(result: OptimizeResult, answer: Answer) -> None:
     result.update(x=answer.x, fun=answer.value)
     for name in result.keys() & ABOUT_SOLVERS_POINT:
         result[name] = _nan_like(result[name])
+
+
+def _put_fields(result: OptimizeResult, fields: Mapping[str, Any]) -> None:
+    """Put in what is known at the answer, under the names and in the forms that this solver uses."""
+    fields = dict(fields)
+    gradient = fields.pop("gradient", None)
+    hess_inv = fields.pop("hess_inv", None)
+    result.update(fields)
+    # Under trust-constr, "jac" holds the Jacobians of the constraints.
+    name = "grad" if "grad" in result else "jac"
+    if gradient is not None and result.get(name) is not None:
+        result[name] = gradient
+    if hess_inv is not None and isinstance(result.get("hess_inv"), LbfgsInvHessProduct):
+        # From its eigenvectors, L-BFGS builds the very matrix.
+        variances, axes = np.linalg.eigh(hess_inv)
+        result.hess_inv = LbfgsInvHessProduct(axes.T * variances[:, None], axes.T)
+    elif hess_inv is not None and "hess_inv" in result:
+        result.hess_inv = hess_inv
 
 
 def _nan_like(item: Any) -> object:

@@ -48,11 +48,17 @@ def project(region: Region, x: Floats, scales: Floats) -> Floats:
         return x * np.nan
 
 
-def for_slsqp(region: Region, to_point: Callable[[Floats], Floats], kinds: tuple[str, ...]) -> list[Any]:
-    """The constraints of these kinds, in other coordinates. SLSQP follows them by their linearization."""
+def for_slsqp(
+    region: Region,
+    to_point: Callable[[Floats], Floats],
+    kinds: tuple[str, ...],
+    slacks_at: Callable[[Floats], tuple[Floats, Floats]] | None = None,
+) -> list[Any]:
+    """Return the constraints of these kinds in other coordinates. `slacks_at` may give other units."""
+    slacks_of = slacks_at or region.slacks
 
     def slacks(kind: str, z: Floats) -> Floats:
-        equalities, inequalities = region.slacks(region.clip(to_point(z)))
+        equalities, inequalities = slacks_of(region.clip(to_point(z)))
         return equalities if kind == "eq" else inequalities - MARGIN
 
     return [{"type": kind, "fun": functools.partial(slacks, kind)} for kind in kinds]

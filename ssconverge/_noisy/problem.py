@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Protocol
 
-from .._checks import Floats
+from .._checks import Floats, Mask
 
 
 class Region(Protocol):
@@ -13,6 +13,7 @@ class Region(Protocol):
 
     low: Floats
     high: Floats
+    is_whole: Mask  # This says which variables take only whole numbers.
 
     @property
     def is_constrained(self) -> bool:
@@ -58,8 +59,11 @@ class Problem(Protocol):
     def n_left(self) -> float:
         """How many more evaluations the user allows."""
 
-    def evaluate(self, points: Sequence[Floats] | Floats) -> Floats:
-        """The value at each point. It is NaN where a run fails, or is not allowed and so not made."""
+    def evaluate(self, points: Sequence[Floats] | Floats, anywhere: bool = False) -> Floats:
+        """Return the value at each point. It is NaN where a run fails, or is not allowed and so not made.
 
-    def evaluate_with_gradients(self, points: Floats) -> tuple[Floats, Floats]:
+        With `anywhere`, a point may break the constraints, as those of a solver do.
+        """
+
+    def evaluate_with_gradients(self, points: Floats, anywhere: bool = False) -> tuple[Floats, Floats]:
         """The same, and the gradients, which are 0 if the user gave none."""

@@ -15,11 +15,9 @@ import numpy as np
 
 from .._checks import Floats
 from .._saving.codec import Part
-from .stationarity import sizes_of
 
 NEGLIGIBLE_SHARE_OF_VARIANCE = 0.1  # a smaller gain moves no parameter by a third of its standard error
 LARGE_SHARE_OF_SSD = 0.01  # a fit with more still to gain is not done
-EXACT_RELATIVE_STEP = 1e-3  # a fit of exact data that is so near is done
 MAX_RELATIVE_STEP = 0.5  # a longer step for a negligible gain shows a plateau, and no minimum
 DIFFERENCE_STEP = 1e-7  # of a parameter's size
 MAX_JACOBIAN_ROWS = 100_000
@@ -32,13 +30,11 @@ class Offset(NamedTuple):
     variance: float  # of a residual
     relative_step: float  # the Gauss-Newton step's largest, over a parameter's size
 
-    @property
-    def is_large(self) -> bool:
-        """Whether much is left to gain. A fit of exact data always has all to gain, however near it is."""
-        has_all_to_gain = self.gain > (1 - LARGE_SHARE_OF_SSD) * self.ssd
-        if has_all_to_gain and self.relative_step < EXACT_RELATIVE_STEP:
-            return False
-        return self.gain > LARGE_SHARE_OF_SSD * self.ssd
+
+def _sizes_of(x: Floats, start: Floats) -> Floats:
+    """Return each variable's size. One that ends near 0 is sized by how far it has come."""
+    sizes = np.maximum(np.abs(x), 0.1 * np.abs(x - start))
+    return np.where(sizes > 0, sizes, 1.0)
 
 
 def measure(
@@ -50,7 +46,7 @@ def measure(
     n_rows = len(at_x)
     if not 0 < ssd < math.inf or n_rows <= len(x):
         return None
-    sizes = sizes_of(x, start)
+    sizes = _sizes_of(x, start)
     steps = np.where(x + DIFFERENCE_STEP * sizes > high, -DIFFERENCE_STEP, DIFFERENCE_STEP) * sizes
     rows = np.arange(n_rows)
     if n_rows > MAX_JACOBIAN_ROWS:
@@ -128,18 +124,24 @@ class OffsetTest(Part):
         return offset.relative_step <= MAX_RELATIVE_STEP
 
 
-def regressed_jacobian(points: Floats, residuals: Floats) -> Floats:
+def regressed_jacobian(points: Floats, residuals: list[Floats]) -> Floats:
     """The Jacobian of noisy residuals, by linear regression. It is NaN unless it stands clear of noise."""
     n_points, n = points.shape
-    unknown = np.full((residuals.shape[1], n), np.nan)
+    unknown = np.full((len(residuals[0]), n), np.nan)
     spreads = points.std(axis=0)
     if n_points <= 2 * (n + 1) or not spreads.all():
         return unknown
     design = (points - points.mean(axis=0)) / spreads
-    slopes, errors, rank, _ = np.linalg.lstsq(design, residuals - residuals.mean(axis=0), rcond=None)
-    if rank < n:
+    if np.linalg.matrix_rank(design) < n:
         return unknown
+    # These sums hold one point's residuals at a time, since there may be millions.
+    mean = sum(residuals) / n_points
+    weights = np.linalg.pinv(design).T
+    slopes = np.zeros((n, len(residuals[0])))
+    for weight, row in zip(weights, residuals):
+        slopes += np.outer(weight, row - mean)
+    squared_errors = sum(np.sum((row - mean - place @ slopes) ** 2) for place, row in zip(design, residuals))
     # Noise in the slopes adds this to J'J, and so would narrow the error bars that come from it.
-    bias = errors.sum() / (n_points - n - 1) * np.linalg.inv(design.T @ design)
+    bias = squared_errors / (n_points - n - 1) * np.linalg.inv(design.T @ design)
     is_clear = np.linalg.eigvalsh(slopes @ slopes.T - 5 * bias)[0] > 0
     return slopes.T / spreads if is_clear else unknown

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from .trust_region import End, TrustRegion
 N_FINAL_DRAWS = 24  # they give the answer's value to a fifth of a standard deviation
 MIN_HALVING_EVALUATIONS = 96  # four draws each, in a first round of eight candidates
 HALVING_SHARE_OF_RUN = 1 / 12
-REFINING_EVALUATIONS_PER_VARIABLE = 400  # twice Nelder-Mead's own limit
+REFINING_EVALUATIONS_PER_VARIABLE = 400  # This is twice Nelder-Mead's limit. The user's own replaces it.
 LUCKY_DIP_SIGMAS = (
     6.0  # a solver finds dips of half this in a rough function, and our point may lie on a peak
 )
@@ -38,6 +39,7 @@ class Answer(NamedTuple):
     stderr: float = math.nan  # 0 for an exact function, and NaN if that is not known
     is_minimum: bool | None = None  # None if that was not checked
     note: str = ""  # what a user should know of the check
+    fields: Mapping[str, Any] = MappingProxyType({})  # These are derivatives, or entries for scipy's result.
 
     @property
     def is_noisy(self) -> bool:
@@ -57,8 +59,16 @@ def can_refine(problem: Problem) -> bool:
 class NoisySearch:
     """The phases share the noise, and the evaluations that are left before the final draws."""
 
-    def __init__(self, problem: Problem, start: Floats, noise: float, n_planned: float = math.inf) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        start: Floats,
+        noise: float,
+        n_planned: float = math.inf,
+        min_gain: float = 0.0,
+    ) -> None:
         """`n_planned` is how many evaluations a global search would have made in all its iterations."""
+        self._min_gain = min_gain
         self._problem = problem
         self._start = start
         self._noise = noise
@@ -95,8 +105,10 @@ class NoisySearch:
         ends = []
         for x in (found.x, *other_basins[: N_LEADERS - 1]):
             n_reserved = self._halving_budget if regions else min(N_REPEATS, self._n_left / 4)
-            budget = min(REFINING_EVALUATIONS_PER_VARIABLE * n, self._n_left - n_reserved)
-            regions.append(TrustRegion(self._problem, x, self._start, self._noise))
+            budget = self._n_left - n_reserved
+            if self._problem.n_left == math.inf or other_basins:
+                budget = min(REFINING_EVALUATIONS_PER_VARIABLE * n, budget)
+            regions.append(TrustRegion(self._problem, x, self._start, self._noise, self._min_gain))
             ends.append(regions[-1].minimize(budget, max_steps, should_stop))
             if ends[-1] is End.CALLBACK:
                 return Answer(regions[-1].x, regions[-1].value, is_minimum=False)

@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from array import array
 
+import numpy as np
+
 from .._checks import Floats
+from .check import Check
 from .noise import N_REPEATS, estimate_noise, repeat, standard_deviation
 from .problem import Problem
-from .roughness import estimate_roughness, is_rough
+from .quadratic import MAX_MOVES_WITH_CROSS_TERMS
+from .roughness import estimate_roughness
 from .search import N_FINAL_DRAWS, can_refine
-from .stationarity import is_minimum, sizes_of
 
 # The trust region is the quicker once a local solver gains less than this in so many calls a variable.
 MIN_GAIN_SIGMAS = 100.0
@@ -18,10 +21,8 @@ CALLS_PER_VARIABLE = 4
 RESERVED_SHARE = 1 / 12  # of a small limit on evaluations, for a noisy answer's value
 FIRST_ESTIMATE_STEP = 24  # of a global search: just before its rule can need the noise
 FRESH_SHARE_OF_RUN = 0.1  # an estimate of the noise serves for a stop if it dates from this last share
+MID_RUN_SHARE = 0.01  # Of a negligible gain, a stop in mid-run may leave this share.
 RECHECK_FACTOR = 1.5  # after a stall, the run grows by this much before the next check
-NEGLIGIBLE_SHARE_OF_PROGRESS = 1e-10
-# A detector may say STEADY soon after large gains, and those excuse no more than this share of the value.
-LARGE_SHARE_OF_VALUE = 0.002
 # Of the progress and of the value. So little noise is rounding, which harms only finite differences.
 ROUNDING_NOISE_SHARE = 1e-5
 
@@ -39,6 +40,7 @@ class Supervisor:
         self._lowest_by_step = array("d")
         self._estimated_at = 0  # a step
         self._recheck_at = 0
+        self._last_check: Check | None = None
 
     def estimate_noise(self, x: Floats, value: float) -> float:
         self._estimated_at = len(self._lowest_by_step)
@@ -52,12 +54,14 @@ class Supervisor:
             self.noise = estimate_roughness(problem, x, self._start) or self.noise or 0.0
         return self.noise or 0.0
 
-    def check_roughness(self, x: Floats, value: float) -> float:
-        """Where a solver has ended on a function that seemed exact: the noise, if it proves to be rough."""
-        if self._problem.is_rough or not is_rough(self._problem, x, value, self._start):
-            return 0.0
-        self._problem.is_rough = True
-        return self.estimate_noise(x, value)
+    def check(self, x: Floats, value: float, least_gain: float, gradient: Floats | None = None) -> Check:
+        """Return the check of an exact function at `x`. One that has just been made there is not repeated."""
+        problem = self._problem
+        if self._last_check is None or not np.array_equal(self._last_check.x, x):
+            if problem.has_gradient and len(x) > MAX_MOVES_WITH_CROSS_TERMS:
+                (gradient,) = problem.evaluate_with_gradients(x[None])[1]
+            self._last_check = Check(problem, x, value, self._start, least_gain, gradient)
+        return self._last_check
 
     def is_rounding(self, value: float) -> bool:
         """Whether the noise cannot matter. The progress alone does not show that: a start may be huge."""
@@ -107,12 +111,15 @@ class Supervisor:
             return is_exact
         return True
 
-    def is_at_minimum(self, x: Floats, value: float, min_gain: float) -> bool:
-        """Return whether a Newton step on an exact function would gain little beside the run's last half."""
-        lowest = self._lowest_by_step
-        late_gain = min(lowest[len(lowest) // 2] - value, LARGE_SHARE_OF_VALUE * abs(value))
-        negligible = max(late_gain, NEGLIGIBLE_SHARE_OF_PROGRESS * (lowest[0] - value), min_gain)
-        if is_minimum(self._problem, x, value, sizes_of(x, self._start), negligible):
-            return True
-        self._recheck_at = math.ceil(RECHECK_FACTOR * len(lowest))
+    def is_at_minimum(self, x: Floats, value: float, least_gain: float) -> bool:
+        """Return whether the check passes. If not, the solver has stalled, and gets time to go on."""
+        if not self._problem.is_opaque:
+            check = self.check(x, value, least_gain)
+            # A solver that is still at work may yet leave a shallow dip, so it is stopped only at the bottom.
+            is_still_gaining = (
+                max(least_gain, MID_RUN_SHARE * check.negligible) < check.gain <= check.negligible
+            )
+            if check.is_minimum and not is_still_gaining:
+                return True
+        self._recheck_at = math.ceil(RECHECK_FACTOR * len(self._lowest_by_step))
         return False

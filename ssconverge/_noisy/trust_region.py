@@ -18,7 +18,7 @@ import numpy as np
 
 from .._checks import Floats
 from .constraints import along_equalities, gradient_along_equalities, project, tangents
-from .noise import repeat, without_failures
+from .noise import FAILURE_SPREADS, repeat, without_failures
 from .problem import Problem
 from .roughness import typical_sizes
 from .scales import FACTOR, Scales, find_scales
@@ -41,12 +41,14 @@ N_SPARE_SAMPLES = 100  # are kept, beyond three a term
 MODEL_RADII = 2.5  # earlier samples from this far away still enter the model
 NEAR_RADII = 1.6  # and those from this far count towards the samples that it needs
 SUSPECT_SPREADS = 10.0  # a sample this far above the others is evaluated again, in case it failed
+HUGE_PENALTY = 1e6  # A rise of so many times the value and its noise would swamp any model.
 MAX_FAILED_ROUNDS = 8  # in which most samples have no value
 
 MAX_NONQUADRATIC_SIGMAS = 0.5  # in a model that fits
 MAX_SCATTER_SIGMAS = 2.0
 TOLERATED_SHARE_OF_REDUCTION = 0.1
 GROWTH = 1.5  # of the region, at least, after a good step to its edge
+WIDENING = 1.1  # An axis that grows by more than this factor in a step has not found its length.
 SHRINKAGE = 0.7  # at most, after a poor step of a model that does not fit
 
 SIGNIFICANT_SIGMAS = 3.0  # a larger change is not noise
@@ -57,6 +59,7 @@ N_QUIET_STEPS = 3  # whose models fit and predict a negligible reduction: they s
 # Noise that vanishes at the minimum is followed until it and the region have both shrunk to these shares.
 MIN_NOISE_SHARE = 1e-6  # of the first noise
 MIN_RADIUS = 1e-4  # of each variable's size
+MIN_STEPS_FOR_MIN_GAIN = 8  # The region needs so many to find its shape.
 WEAK_STEP = 1 / 3  # what such a step counts for while an axis hardly rises
 
 
@@ -75,7 +78,10 @@ class TrustRegion:
     the region now reaches in it.
     """
 
-    def __init__(self, problem: Problem, x: Floats, start: Floats, noise: float) -> None:
+    def __init__(
+        self, problem: Problem, x: Floats, start: Floats, noise: float, min_gain: float = 0.0
+    ) -> None:
+        self._min_gain = min_gain
         self._problem = problem
         self._region = problem.region
         self.x = x
@@ -93,6 +99,7 @@ class TrustRegion:
         self._variances = deque([noise**2] * N_NOISE_CENTRES, N_NOISE_CENTRES)  # of the draws at each centre
         self._scales = np.zeros(len(x))  # how far each variable has had to move to change the value
         self.flat_variables: list[int] = []  # those with no bounds that have made no difference
+        self._values_by_step: list[float] = []
         self._n_quiet = 0.0
         self._n_refused = 0  # steps in a row
         self._limit = math.inf  # on the problem's count of evaluations
@@ -125,7 +132,18 @@ class TrustRegion:
                 return End.NO_VALUES
             if self._n_quiet >= N_QUIET_STEPS and self._has_seen_every_scale():
                 break
+            if self._is_gain_under_min_gain():
+                break
         return End.MINIMUM
+
+    def _is_gain_under_min_gain(self) -> bool:
+        """Return whether the last half of the steps has gained less than the user cares about."""
+        values = self._values_by_step
+        values.append(self.value)
+        if len(values) < MIN_STEPS_FOR_MIN_GAIN:
+            return False
+        gain = max(values[len(values) // 2 - 1] - self.value, 0.0)
+        return gain + self.noise < self._min_gain
 
     def _can_afford(self, n_evaluations: int) -> bool:
         return self._problem.n_evaluations + n_evaluations <= self._limit
@@ -188,12 +206,25 @@ class TrustRegion:
         is_suspect = values > median_low(valid) + SUSPECT_SPREADS * spread
         if not problem.is_rough:
             for pair in np.c_[values[is_suspect], problem.evaluate(points[is_suspect])]:
-                without_failures(problem, pair, spread)  # which tells the problem of a penalty
+                without_failures(problem, pair, spread)  # This tells the problem of a penalty.
+                self._note_penalties(pair)
         self._keep(points, values, gradients)
         return np.where(np.isin(values, list(problem.penalties)), np.nan, values)
 
+    def _note_penalties(self, values: Floats) -> None:
+        """Tell the problem of values that mark a forbidden region: huge ones, or high and exact ones."""
+        levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+        heights = levels - self.value
+        has_no_noise = (counts > 1) & (not self._problem.is_discrete)
+        scale = max(self._first_noise, abs(self.value))
+        is_penalty = (heights > HUGE_PENALTY * scale) | (
+            has_no_noise & (heights > FAILURE_SPREADS * self.noise)
+        )
+        self._problem.penalties.update(levels[is_penalty].tolist())
+
     def _keep(self, points: Floats, values: Floats, gradients: Floats) -> Floats:
         """Add the samples that did not fail, and return their values."""
+        self._note_penalties(values)
         rows = np.c_[values, points, gradients]
         rows = rows[np.isfinite(rows).all(axis=1)]
         if self._region.is_constrained and self._problem.has_gradient:
@@ -254,13 +285,20 @@ class TrustRegion:
         elif not is_as_predicted:
             factors = SHRINKAGE * np.minimum(factors, 1)
 
+        is_quiet = fits and predicted < NEGLIGIBLE_SIGMAS * noise
         if predicted >= WORTHWHILE_SIGMAS * noise or self.noise < noise / 2:
             self._n_quiet = 0.0
-        elif fits and predicted < NEGLIGIBLE_SIGMAS * noise:
+        elif is_quiet and not self._is_still_widening(factors, directions):
             self._n_quiet += self._weight_as_proof(
                 (rises + np.abs(gradient @ directions)) / noise, directions
             )
         self._reshape(self._axes @ (directions * factors))
+
+    def _is_still_widening(self, factors: Floats, directions: Floats) -> bool:
+        """Return whether a rough function's region grows along a valley whose slope it cannot yet see."""
+        radii = np.abs(self._axes @ directions)
+        is_short = np.all(radii < np.minimum(self._sizes, self._max_radii())[:, None] / 4, axis=0)
+        return self._problem.is_rough and bool(np.any(is_short & (factors > WIDENING)))
 
     def _principal_axes(self, model: Model) -> tuple[Floats, Floats]:
         """By how much the model's curvature makes it rise along each, and their directions."""

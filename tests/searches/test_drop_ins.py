@@ -126,7 +126,8 @@ def test_a_call_that_scipy_accepts_ends_as_well(solver, index):
         getattr(library, solver)(**USUAL[solver] | CALLS[solver][index]()) for library in (steady, optimize)
     )
     value = "cost" if solver == "least_squares" else "fun"
-    assert ours.success == theirs.success
+    has_gone_on = ours.success and ours[value] < theirs[value] - 1e-3
+    assert ours.success == theirs.success or has_gone_on
     assert not ours[value] > theirs[value] + 1e-3
     assert not np.any(ours.fun_stderr > 0)
 
@@ -142,7 +143,8 @@ def test_a_rugged_exact_objective_is_searched_as_well_as_by_scipy(seed):
     fun, theirs = Counted(rastrigin), optimize.differential_evolution(rastrigin, **call)
     ours = steady.differential_evolution(fun, **call)
     assert ours.success and ours.fun < theirs.fun + 0.01
-    assert fun.calls == ours.nfev == 75 * (ours.nit + 1) + 2
+    n_checking = ours.nfev - 75 * (ours.nit + 1)
+    assert fun.calls == ours.nfev and 2 < n_checking <= 2 + 25
 
 
 def test_a_flat_minimum_ends_the_search_at_once():

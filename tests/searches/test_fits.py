@@ -64,11 +64,12 @@ def test_an_active_bound_errs_late_and_is_no_cause_for_a_warning(recwarn):
     assert not recwarn.list
 
 
-def test_a_success_that_is_short_of_the_minimum_is_told():
+def test_a_tolerance_that_leaves_most_of_the_way_is_not_taken_for_a_choice():
     call = TIGHT | {"tol": None, "options": {"xatol": 100, "fatol": 1e5}}
-    with pytest.warns(RuntimeWarning, match="still to gain"):
-        result = steady.minimize(squares(decay), stop=watching(decay), **call)
-    assert "no minimum" in result.report.evidence
+    result = steady.minimize(squares(decay), stop=watching(decay), **call)
+    lowest = optimize.minimize(squares(decay), **TIGHT).fun
+    assert optimize.minimize(squares(decay), **call).fun > 2 * lowest
+    assert result.success and result.fun < 1.01 * lowest
 
 
 def test_a_penalty_is_no_cause_for_a_warning(recwarn):

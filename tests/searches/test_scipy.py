@@ -65,7 +65,9 @@ def test_minimize_reaches_what_scipy_reaches(method):
     ours = steady.minimize(optimize.rosen, [-1.2, 1], method=method, **derivatives(method))
     theirs = optimize.minimize(optimize.rosen, [-1.2, 1], method=method, **derivatives(method))
     assert ours.fun <= theirs.fun + 1e-3
-    assert ours.nfev <= theirs.nfev + 10 and ours.fun_stderr == 0 and ours.success == theirs.success
+    assert ours.success and ours.fun_stderr == 0
+    # COBYLA gives up at its own limit, and we go on from there.
+    assert ours.nfev <= theirs.nfev + (30 if theirs.success else 150)
 
 
 @pytest.mark.parametrize("method", [m for m in METHODS if m != "TNC"])

@@ -194,7 +194,7 @@ def test_a_noisy_fits_jacobian_gives_the_right_error_bars():
     assert error_bars(ours) == pytest.approx(error_bars(exact), rel=0.25)
 
 
-@pytest.mark.parametrize("name", steady.__all__[1:])
+@pytest.mark.parametrize("name", sorted(set(steady.__all__[1:]) - {"curve_fit"}))  # It has its own test.
 def test_the_signature_is_scipys_and_stop(name):
     ours, theirs = (inspect.signature(getattr(library, name)).parameters for library in (steady, optimize))
     assert list(ours.values())[: len(theirs)] == list(theirs.values()) and "stop" in ours
