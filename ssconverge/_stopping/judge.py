@@ -13,7 +13,7 @@ from .._checks import Floats
 from .._saving.codec import Part
 from .observation import Observation, Step, as_step, objective
 from .rules import rule_for
-from .rules.base import Facts, Finding, Rule, Trend, compare
+from .rules.base import Facts, Finding, Rule, Trend, compare, known_floor
 from .rules.blocks import Blocks
 from .rules.forecast import LARGE_FORECAST_SHARE
 from .rules.slope import SlopeTest
@@ -191,16 +191,21 @@ class DetectorJudge(Judge):
         # Where the rule's own tests would go on, so do the waits within them, and a large gain is a veto.
         if nearest.trend is Trend.IMPROVING and self.detector.state is State.STEADY:
             waits = [finding for finding in findings if finding and finding.trend is Trend.UNKNOWN]
-            if objection := next(iter(waits), None) or _large_fall_veto(rule.blocks):
+            if objection := next(iter(waits), None) or _large_fall_veto(rule.blocks, rule.facts):
                 return objection
         return Finding(TREND_OF[self.detector.state], evidence=ASK_THE_DETECTOR)
 
 
-def _large_fall_veto(blocks: Blocks) -> Finding | None:
-    """Refuse a stop while the last half of the run has surely fallen by much of its level or of its span."""
+def _large_fall_veto(blocks: Blocks, facts: Facts) -> Finding | None:
+    """Refuse a stop while the last half of the run has surely fallen by much of its span or of its level.
+
+    The level counts from the ideal, or else from 0.
+    """
     line = SlopeTest(blocks)
     least_fall = line.most_fall - 2 * line.margin
-    tolerance = LARGE_FORECAST_SHARE * min(blocks.span, abs(blocks.level_at(1)))
+    level = blocks.level_at(1)
+    floor = known_floor(facts, level) or 0.0
+    tolerance = LARGE_FORECAST_SHARE * min(blocks.span, abs(level - floor))
     if least_fall <= tolerance:
         return None
     return compare(least_fall, tolerance, f"The last half of the run gained at least {least_fall:.3g}.")

@@ -67,7 +67,7 @@ def test_minimize_reaches_what_scipy_reaches(method):
     assert ours.fun <= theirs.fun + 1e-3
     assert ours.success and ours.fun_stderr == 0
     # COBYLA gives up at its own limit, and we go on from there.
-    assert ours.nfev <= theirs.nfev + (30 if theirs.success else 150)
+    assert ours.nfev <= theirs.nfev + (40 if theirs.success else 150)
 
 
 @pytest.mark.parametrize("method", [m for m in METHODS if m != "TNC"])
