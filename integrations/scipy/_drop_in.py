@@ -237,7 +237,9 @@ class DropIn:
         answer = final.go_on(check, least_gain)
         if has_strayed and not self.results.user_stopped:
             answer = final.try_again_from(objective.region.clip(self._start), answer, check.negligible)
-        return self._choose(found, answer, check, has_succeeded)
+        # Our steps lift a stop of the monitor's, so its success no longer stands and the check must speak.
+        is_stop_lifted = report.stopped and not self.session.report.stopped
+        return self._choose(found, answer, check, has_succeeded and not is_stop_lifted)
 
     def _choose(self, found: Answer, answer: Answer, check: Check, has_succeeded: bool) -> Answer:
         """Return the solver's answer or the check's. An `is_minimum` of None leaves the verdict to scipy."""
