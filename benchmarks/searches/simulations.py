@@ -104,9 +104,11 @@ def _sleepy(name, x):
 def _ours(name, method, workers):
     problem = HELD_OUT[name]
     bounds = problem.bounds if problem.is_bounded else None
-    return steady.minimize(
-        partial(_sleepy, name), problem.start, method=method, bounds=bounds, workers=workers
-    ).x
+    call = {"fun": partial(_sleepy, name), "x0": problem.start, "method": method, "bounds": bounds}
+    if workers == 1:
+        return steady.minimize(**call).x
+    with ProcessPoolExecutor(workers) as pool:
+        return steady.minimize(**call, workers=pool).x
 
 
 def _pycma(name, workers):
