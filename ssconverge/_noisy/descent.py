@@ -6,6 +6,7 @@ tolerances mean the same in any units.
 
 from __future__ import annotations
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -76,12 +77,11 @@ class Descent:
                 return 1 + float(z @ z), 2 * z
             return float(value - self._start_value) / unit, (scales * gradient)[self._is_free] / unit
 
-        def to_point(z: Floats) -> Floats:
-            return self._point(scales, z)
-
         options: dict[str, Any] = {"method": "L-BFGS-B"}
         if region.is_constrained:
-            options = {"method": "SLSQP", "constraints": self._constraints(to_point)}
+            to_point = functools.partial(self._point, scales)
+            constraints = for_slsqp(region, to_point, ("eq", "ineq"), self._check.face.distances)
+            options = {"method": "SLSQP", "constraints": constraints}
         optimize.minimize(
             value_and_gradient,
             np.zeros(self._is_free.sum()),
@@ -176,9 +176,6 @@ class Descent:
             if width := points[0, index] - points[1, index]:
                 derivatives[index] = (results[0] - results[1]) / width
         return derivatives
-
-    def _constraints(self, to_point: Callable[[Floats], Floats]) -> list[Any]:
-        return for_slsqp(self._problem.region, to_point, ("eq", "ineq"), self._check.face.distances)
 
     def _point(self, scales: Floats, z: Floats) -> Floats:
         x = self._start.copy()

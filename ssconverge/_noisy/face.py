@@ -38,6 +38,7 @@ class Face:
         self._slopes = np.ones(0)  # Each is a constraint's change over the variables' sizes.
         if region.is_constrained:
             along, inward = self._moves_within_constraints()
+            self._allowed_breaches = self._breaches(x) + MAX_BREACH_SHARE
         elif gradient is None:
             along = np.eye(len(x))[~self._is_held]
             inward = np.diag(self._inward_signs)[self._is_held]
@@ -70,7 +71,7 @@ class Face:
         """Return whether the point breaks them no more than the face's own does, whatever their units."""
         if not self._region.is_constrained:
             return True
-        return bool(np.all(self._breaches(point) <= self._breaches(self._x) + MAX_BREACH_SHARE))
+        return bool(np.all(self._breaches(point) <= self._allowed_breaches))
 
     def _breaches(self, point: Floats) -> Floats:
         equalities, inequalities = self.distances(point)

@@ -6,9 +6,8 @@ from collections.abc import Callable
 from statistics import median_low
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._checks import Floats
+from .._checks import Floats, Mask
 
 STEP = 1e-4  # This is a share of each variable's size.
 # A size is too large if that step bends the value by this share of itself, and this many times as much as the
@@ -23,7 +22,7 @@ def narrowed_sizes(evaluate: Callable[[Floats], Floats], x: Floats, value: float
     """Return the sizes, each cut until the function is not far sharper along it than along the others."""
     sizes = sizes.copy()
 
-    def bends_along(is_probed: NDArray[np.bool_]) -> Floats:
+    def bends_along(is_probed: Mask) -> Floats:
         moves = np.diag(STEP * sizes)[is_probed]
         up, down = np.split(evaluate(x + np.r_[moves, -moves]), 2)
         bends = np.zeros(len(x))
